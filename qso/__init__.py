@@ -1,0 +1,56 @@
+"""Optimise expensive, noisy black-box simulators.
+
+The public names load on first use, so that importing qso costs neither SciPy nor Ray.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qso.version import __version__
+
+if TYPE_CHECKING:
+    from qso.errors import JournalError, ProblemError, QsoError, SimulationError
+    from qso.master import Master
+    from qso.optimize import gradient, minimize
+    from qso.problem import Constraint
+    from qso.result import Gradient, Result
+    from qso.streams import Run
+
+_HOMES = {
+    "Constraint": "problem",
+    "Gradient": "result",
+    "JournalError": "errors",
+    "Master": "master",
+    "ProblemError": "errors",
+    "QsoError": "errors",
+    "Result": "result",
+    "Run": "streams",
+    "SimulationError": "errors",
+    "gradient": "optimize",
+    "minimize": "optimize",
+}
+
+__all__ = [
+    "Constraint",
+    "Gradient",
+    "JournalError",
+    "Master",
+    "ProblemError",
+    "QsoError",
+    "Result",
+    "Run",
+    "SimulationError",
+    "__version__",
+    "gradient",
+    "minimize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qso' has no attribute {name!r}")
+    return getattr(import_module(f"qso.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
