@@ -1,0 +1,43 @@
+"""The M/M/1 queue: Poisson arrivals at one exponential server, first come, first served."""
+
+from math import inf
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from qso import Run
+
+OUTPUTS: tuple[str, ...] = ("wait",)
+
+_ARRIVALS, _SERVICE = range(2)  # sources of randomness
+
+
+def simulate(
+    x: ArrayLike, run: "Run", *, arrival_rate: float = 3.0, customers: int = 1_000_000
+) -> dict[str, float]:
+    """The mean time in system at service rate `x[0]`, leaving out the first 1% of customers.
+
+    The long-run value is 1 / (x[0] - arrival_rate). A server too slow for that has none, but a
+    finite run of it still has a finite mean.
+    """
+    rates = np.asarray(x, dtype=float)
+    if rates.shape != (1,):
+        raise ValueError(f"x must hold one service rate, not {rates.tolist()}")
+    for name, rate in ("the service rate", rates[0]), ("arrival_rate", arrival_rate):
+        if not 0 < rate < inf:
+            raise ValueError(f"{name} must be positive and finite, not {rate}")
+    if not (customers >= 1 and customers % 1 == 0):
+        raise ValueError(f"customers must be a positive whole number, not {customers}")
+    customers = int(customers)
+
+    gaps = run.numpy(_ARRIVALS).exponential(1 / arrival_rate, customers - 1)
+    service = run.numpy(_SERVICE).exponential(1 / rates[0], customers)
+
+    # Lindley's recursion, queued[n+1] = max(0, queued[n] + service[n] - gaps[n]), is a random walk
+    # reflected at zero: the free walk less its lowest point so far.
+    walk = np.zeros(customers)
+    np.cumsum(service[:-1] - gaps, out=walk[1:])
+    in_system = walk - np.minimum.accumulate(walk) + service
+    return {"wait": float(in_system[customers // 100 :].mean())}
