@@ -38,12 +38,12 @@ def whole(name: str, value: object, least: int) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ProblemError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise ProblemError(f"{name}: must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < float("inf"):
-        raise ProblemError(f"{name} must be a number above zero, not {value!r}")
+        raise ProblemError(f"{name}: must be a number above zero, not {value!r}")
     return float(value)

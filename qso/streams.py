@@ -18,7 +18,8 @@ class Stream(MRG32k3a):  # type: ignore[misc]
     """An mrg32k3a generator on which every method of `random.Random` works, and which pickles."""
 
     gauss_next: float | None = None
-    _randbelow = MRG32k3a._randbelow  # keeps randrange and choice on the parent's numbers
+    # Keeps randrange and choice on the parent's numbers, though getrandbits is new.
+    _randbelow = vars(MRG32k3a)["_randbelow"]
 
     def getrandbits(self, k: int) -> int:
         # The inherited method reads an unseeded Mersenne Twister, and so returns 0.
