@@ -1,0 +1,84 @@
+"""Worker processes on this machine."""
+
+import os
+import selectors
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+
+from qso.messages import Failure, Gone, Needs, Request
+from qso.pools.base import Demand, Listener
+from qso.pools.process import WorkerProcess
+
+
+def core_count() -> int:
+    """The cores that this process may use, which under a batch system is fewer than there are."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalPool:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._workers: dict[int, WorkerProcess] = {}
+        self._dying: list[WorkerProcess] = []
+        self._stillborn: dict[int, Gone] = {}
+        self._bell, self._button = socket.socketpair()
+        self._button.setblocking(False)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._bell, selectors.EVENT_READ)
+
+    def slots(self, needs: Needs) -> int:
+        return self._size
+
+    def plan(self, demands: Sequence[Demand]) -> dict[Needs, int]:
+        return {demand.needs: self._size for demand in demands}
+
+    def shortage(self, needs: Needs) -> str:
+        return "a worker process to start"
+
+    def start(self, worker: int, needs: Needs) -> None:
+        try:
+            process = self._workers[worker] = WorkerProcess(needs.cpus)
+        except OSError as error:
+            self._stillborn[worker] = Gone(Failure("crash", f"no process can be started: {error}"))
+            self.wake()
+        else:
+            self._selector.register(process.connection, selectors.EVENT_READ, worker)
+
+    def stop(self, worker: int) -> None:
+        self._stillborn.pop(worker, None)
+        if process := self._workers.pop(worker, None):
+            self._selector.unregister(process.connection)
+            process.kill()
+            self._dying.append(process)
+
+    def send(self, worker: int, request: Request) -> None:
+        self._workers[worker].send(request)
+
+    def poll(self, timeout: float | None, listener: Listener) -> bool:
+        if self._dying:
+            timeout = 0.1 if timeout is None else min(timeout, 0.1)
+        for key, _ in self._selector.select(timeout):
+            if key.data is None:
+                self._bell.recv(4096)
+            elif process := self._workers.get(key.data):
+                listener(key.data, process.receive())
+        while self._stillborn:
+            listener(*self._stillborn.popitem())
+        for process in [process for process in self._dying if process.ended()]:
+            process.close()
+            self._dying.remove(process)
+        return False
+
+    def wake(self) -> None:
+        with suppress(OSError):  # a full buffer wakes as well
+            self._button.send(b"!")
+
+    def close(self) -> None:
+        for worker in list(self._workers):
+            self.stop(worker)
+        for process in self._dying:
+            process.close()
+        self._selector.close()
+        self._bell.close()
+        self._button.close()

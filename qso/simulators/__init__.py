@@ -1,0 +1,1 @@
+"""Simulators in the one form that workers run, and how they reach a worker."""
