@@ -1,0 +1,242 @@
+"""The gateway. Every simulation passes here, and so do the bounds, the budget, the cache and the journal."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.criteria import Criteria
+from qso.errors import JournalError, SimulationError
+from qso.journal import Recommendation
+from qso.messages import Attempt, Failure, Outcome, Task
+from qso.outputs import Layout, UnusableOutputs
+from qso.problem import Problem
+from qso.result import Step
+from qso.rundir import RunDirectory, jsonable
+from qso.session import News, Session
+
+log = logging.getLogger("qso")
+
+IDLE_REQUESTS = 1000
+"""A solver that asks this often in a row for nothing new is going round in circles."""
+
+
+class Halt(Exception):
+    """Ends a solver's loop, from wherever it is."""
+
+
+class BudgetSpent(Halt):
+    pass
+
+
+class Stalled(Halt):
+    pass
+
+
+class StoppedByCallback(Halt):
+    pass
+
+
+class Diverged(Halt):
+    """The solver has left the path that the journal holds."""
+
+
+@dataclass(slots=True)
+class Point:
+    """All that is known of one x. A replication that failed has None for its outputs."""
+
+    x: Array
+    outputs: dict[int, Array | None] = field(default_factory=dict)
+
+    def mean(self, replications: Iterable[int]) -> Array | None:
+        """None if any of them failed: a mean of the survivors would not compare with other points'."""
+        rows = [self.outputs[replication] for replication in replications]
+        return None if any(row is None for row in rows) else np.mean(np.array(rows), axis=0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings that decide what a search does."""
+
+    budget: int
+    batch: int
+    seed: int
+    replications: int | None  # None: the solver's choice
+
+
+class Evaluator:
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        session: Session,
+        run_directory: RunDirectory | None = None,
+        callback: Callable[[Step], object] | None = None,
+        watch: Callable[["Evaluator"], None] | None = None,
+    ) -> None:
+        self.problem, self.plan = problem, plan
+        self.points: dict[tuple[float, ...], Point] = {}
+        self.history: list[Step] = []
+        self.nfev = self.failures = self.rounds = self.replayed = self.leg = 0
+        self.layout: Layout | None = None
+        self.first_failure: Failure | None = None
+        self._session, self._run_directory = session, run_directory
+        self._callback, self._watch = callback, watch
+        self._criteria: Criteria | None = None
+        self._replay: dict[Task, Outcome] = {}
+        self._idle = 0
+        self._warned = False
+        if run_directory:
+            self._load(run_directory)
+
+    @property
+    def remaining(self) -> int:
+        return self.plan.budget - self.nfev
+
+    @property
+    def unreplayed(self) -> int:
+        """How many of the journal's simulations the solver has not asked for."""
+        return len(self._replay)
+
+    @property
+    def criteria(self) -> Criteria:
+        """Known once a simulation has succeeded."""
+        if self._criteria is None:
+            assert self.layout
+            x, y = next((p.x, y) for p in self.points.values() for y in p.outputs.values() if y is not None)
+            self._criteria = Criteria(self.problem, self.layout, x, y)
+        return self._criteria
+
+    def point(self, x: Array) -> Point:
+        """What is known of x, which may be nothing."""
+        return self.points.get(tuple(x.tolist())) or Point(x)
+
+    def simulate(self, requests: Iterable[tuple[Array, int]]) -> None:
+        """Run those (x, replication) that are not yet known, as one batch, and file them under `points`.
+
+        If the budget does not reach, the first ones are run, and BudgetSpent is raised.
+        """
+        new = list(dict.fromkeys(self._new_tasks(requests)))
+        self._idle = 0 if new else self._idle + 1
+        if self._idle > IDLE_REQUESTS:
+            raise Stalled
+        affordable = new[: self.remaining]
+        if affordable:
+            self._run(affordable)
+        if len(affordable) < len(new):
+            raise BudgetSpent
+
+    def recommend(self, x: Array, y: Array) -> None:
+        """Name the point that the solver would now answer with, and its best estimate of the outputs."""
+        values = self.criteria(x, y)
+        outputs = self.criteria.layout.indexed(y)
+        if isinstance(outputs, dict):
+            outputs = {name: float(value) for name, value in outputs.items()}
+        moved = not self.history or not np.array_equal(x, self.history[-1].x)
+        nfev = self.nfev if moved else self.history.pop().nfev
+        step = Step(nfev, x.copy(), float(values[0]), outputs, self.criteria.violation(values))
+        self.history.append(step)
+        if self._run_directory:
+            entry = Recommendation(nfev, x.tolist(), step.fun, jsonable(outputs), step.violation)
+            self._run_directory.journal.recommend(len(self.history) - 1, entry)
+        if self._watch:
+            self._watch(self)
+        if moved and self._callback:
+            try:
+                stop = self._callback(step)
+            except StopIteration:
+                stop = True
+            if stop is True or stop is np.True_:
+                raise StoppedByCallback
+
+    def _new_tasks(self, requests: Iterable[tuple[Array, int]]) -> Iterable[Task]:
+        for x, replication in requests:
+            if not ((self.problem.lower <= x) & (x <= self.problem.upper) & np.isfinite(x)).all():
+                raise AssertionError(f"a solver asked for {x}, which is outside the bounds")
+            key = tuple(x.tolist())
+            if key not in self.points or replication not in self.points[key].outputs:
+                yield Task(key, self.plan.seed, replication)
+
+    def _run(self, tasks: list[Task]) -> None:
+        outcomes = {task: self._replay[task] for task in tasks if task in self._replay}
+        missing = [task for task in tasks if task not in outcomes]
+        if missing and len(outcomes) < len(self._replay):
+            raise Diverged
+        for task in outcomes:
+            del self._replay[task]
+        self.rounds += 1
+        self.replayed += len(outcomes)
+        self._count(outcomes.values())
+        saved = self._run_directory.checkpoints.of(missing) if self._run_directory else None
+        try:
+            self._session.run(missing, lambda news: self._listen(news, outcomes), saved)
+        except SimulationError:
+            if self._run_directory:
+                self._run_directory.journal.reopen_failures()
+            raise
+        finally:
+            # Filed in the order asked for, so that no solver can tell in which order they ended.
+            for task in tasks:
+                if task in outcomes:
+                    self._file(task, outcomes[task])
+
+    def _listen(self, news: News, outcomes: dict[Task, Outcome]) -> None:
+        if self._run_directory:
+            self._run_directory.record(self.rounds, news)
+        results = {task: item.outcome for task, item in news if isinstance(item, Attempt) and item.final}
+        outcomes |= results
+        self._count(results.values())
+        for task, outcome in results.items():
+            if isinstance(outcome, Failure):
+                self._warn(task, outcome)
+        if self._watch:
+            self._watch(self)
+
+    def _count(self, outcomes: Iterable[Outcome]) -> None:
+        for outcome in outcomes:
+            self.nfev += 1
+            self.failures += isinstance(outcome, Failure)
+
+    def _file(self, task: Task, outcome: Outcome) -> None:
+        y = None
+        if not isinstance(outcome, Failure):
+            self.layout = self.layout or Layout.of(outcome)
+            try:
+                y = self.layout.vector(outcome)
+                self._session.known_good = self._session.known_good or task
+            except UnusableOutputs as error:
+                self.failures += 1
+                outcome = Failure("output", str(error))
+                self._warn(task, outcome)
+        if isinstance(outcome, Failure):
+            self.first_failure = self.first_failure or outcome
+        if task.x not in self.points:
+            self.points[task.x] = Point(np.array(task.x))
+        self.points[task.x].outputs[task.replication] = y
+
+    def _warn(self, task: Task, failure: Failure) -> None:
+        """The first failure is told at once: it may be a bug, and the next simulations may take hours."""
+        level = logging.INFO if self._warned else logging.WARNING
+        x = ", ".join(f"{value:.6g}" for value in task.x)
+        log.log(level, "the simulation at x = [%s] failed: %s", x, failure.headline)
+        self._warned = True
+
+    def _load(self, run_directory: RunDirectory) -> None:
+        """What the last leg began with is known at once. The rest is handed out as the solver asks for it."""
+        self.leg, inherits = run_directory.journal.leg()
+        for id_, round_, x, replication, outcome in run_directory.journal.simulations():
+            task = Task(x, self.plan.seed, replication)
+            if id_ > inherits:
+                self._replay[task] = outcome
+            else:
+                self.rounds = max(self.rounds, round_)
+                self._count([outcome])
+                self._file(task, outcome)
+        self.replayed = self.nfev
+        if (stored := self.nfev + len(self._replay)) > self.plan.budget:
+            raise JournalError(
+                f"{run_directory.journal.directory} holds {stored} simulations, more than "
+                f"the budget of {self.plan.budget}; raise the budget, or use another run directory"
+            )

@@ -1,0 +1,171 @@
+"""The functions that users call."""
+
+import copy
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qso.errors import ProblemError, SimulationError, whole
+from qso.evaluator import Evaluator, Plan, Point
+from qso.master import Master
+from qso.problem import Function, Problem
+from qso.result import Gradient, Result, Step
+from qso.search import Context, Settings, master_for, search, space_for
+from qso.simulators.function import Simulator
+from qso.solvers.estimator import Estimator, EstimatorOptions
+from qso.solvers.methods import METHODS
+from qso.solvers.path import SamplePath
+from qso.streams import solver_generator
+from qso.validation import read_table
+
+
+def minimize(
+    simulate: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    bounds: Any = None,
+    objective: Function | None = None,
+    constraints: Any = (),
+    integers: Sequence[bool] | None = None,
+    budget: int | None = None,
+    method: str = "auto",
+    replications: int | Literal["auto"] = "auto",
+    seed: int = 0,
+    workers: int | Master = 0,
+    batch: int | None = None,
+    timeout: float | None = None,
+    validate: int | Literal["auto"] = "auto",
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[Step], object] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
+
+    Args:
+        simulate: `simulate(x)` is deterministic; `simulate(x, run)` runs one replication. It
+            returns a number, a sequence or a mapping of names to numbers.
+        x0: The start. It is moved inside the bounds and linear constraints if it lies outside.
+        bounds: (lower, upper) pairs with None or ±inf for no limit, or SciPy's `Bounds`.
+        objective: f(x, y); by default the simulator's only output.
+        constraints: `qso.Constraint` on (x, y), or SciPy's `LinearConstraint` or `NonlinearConstraint`.
+        integers: One bool for each variable. This version takes continuous variables only.
+        budget: The most simulations to run; by default it grows with the dimension.
+        method: "auto" or "gradient".
+        replications: How many to average at each point, or "auto".
+        seed: Fixes all random numbers, the simulator's and the solver's.
+        workers: 0 to simulate in this process, a number of processes, -1 for all cores, or a `Master`.
+        batch: Simulations that the solver plans to have in flight; by default the worker count.
+        timeout: Seconds after which a simulation is killed.
+        validate: "auto" or 0. This version spends no simulations on rescoring the answer.
+        run_dir: Where to keep a journal. Calling again with the same one resumes.
+        callback: Called with each new recommended point. Returning True stops the search.
+        options: The method's own settings; see docs/reference.md.
+    """
+    if integers is not None and any(integers):
+        raise ProblemError("integers: this version takes continuous variables only")
+    settings = Settings.stated(
+        budget=budget,
+        method=method,
+        replications=replications,
+        seed=seed,
+        batch=batch,
+        timeout=timeout,
+        validate=validate,
+        options=options,
+    )
+    problem = Problem.stated(x0, bounds, objective, constraints)
+    context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
+    return search(Simulator.of(simulate), problem, settings, workers, context)
+
+
+@dataclass(frozen=True)
+class _Memory:
+    """What one call of `gradient` leaves for the next."""
+
+    evaluator: Evaluator
+    estimator: Estimator
+
+
+def gradient(
+    simulate: Callable[..., Any],
+    x: ArrayLike,
+    *,
+    bounds: Any = None,
+    radius: float | None = None,
+    replications: int = 1,
+    seed: int = 0,
+    workers: int | Master = 0,
+    timeout: float | None = None,
+    previous: Gradient | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Gradient:
+    """Estimate the Jacobian of the simulator's outputs at x from a tested quadratic fit.
+
+    Args:
+        radius: Of the first fit, relative to the size of each variable.
+        previous: An earlier estimate for the same simulator and seed. Its simulations are reused,
+            the radius goes on from its radius, and a poor fit at the same x is taken further.
+        options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
+    """
+    problem, simulator = Problem.stated(x, bounds), Simulator.of(simulate)
+    if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():
+        raise ProblemError(f"x = {problem.start} lies outside the bounds")
+    space = space_for(problem, METHODS["gradient"])
+    if space.dimension == 0:
+        raise ProblemError("the bounds fix every variable, so there is no gradient to estimate")
+    replications = whole("replications", replications, 1) if simulator.stochastic else 1
+    plan = Plan(sys.maxsize, 1, whole("seed", seed, 0), replications)
+    settings = read_table(
+        EstimatorOptions, {**(options or {}), **({} if radius is None else {"radius": radius})}, "options"
+    )
+    estimator = Estimator(
+        settings, solver_generator(seed if settings.sampling_seed is None else settings.sampling_seed)
+    )
+
+    with master_for(workers, timeout) as master, closing(master._session(simulator, timeout)) as session:
+        evaluator = Evaluator(problem, plan, session)
+        if previous:
+            _recall(previous._memory, evaluator, estimator, keep_radius=radius is None)
+        path = SamplePath(evaluator, space, replications, settings.same_point)
+        (centre,) = path.evaluate([np.zeros(space.dimension)])
+        if centre is None:
+            cause = evaluator.first_failure.message if evaluator.first_failure else "as it did before"
+            raise SimulationError(f"the simulator failed at x = {problem.start}: {cause}")
+        estimate = estimator.estimate(path, centre, np.ones(centre.y.size, dtype=bool))
+
+    assert evaluator.layout
+    fit, to_z = estimate.fit, space.inverse
+    return Gradient(
+        centre.x,
+        evaluator.layout.indexed(centre.y),
+        fit.model.jacobian @ to_z,
+        to_z.T @ fit.model.hessian @ to_z,
+        estimate.radius,
+        space.scale,
+        estimate.accepted,
+        fit.r_squared,
+        fit.adjusted_r_squared,
+        fit.w_squared,
+        fit.skewness,
+        len(fit.residuals),
+        evaluator.nfev,
+        _Memory(evaluator, estimator),
+    )
+
+
+def _recall(memory: _Memory, evaluator: Evaluator, estimator: Estimator, keep_radius: bool) -> None:
+    before = memory.evaluator
+    if (before.plan.seed, before.problem.start.size) != (evaluator.plan.seed, evaluator.problem.start.size):
+        raise ProblemError("previous: that estimate was made with another seed or other variables")
+    evaluator.points = {key: Point(point.x, dict(point.outputs)) for key, point in before.points.items()}
+    evaluator.layout = before.layout
+    estimator.rng, estimator.poor = copy.deepcopy((memory.estimator.rng, memory.estimator.poor))
+    if keep_radius:
+        estimator.radius = memory.estimator.radius

@@ -1,0 +1,117 @@
+"""A run directory: the journal and checkpoints of one simulator, checked against the one at hand."""
+
+import itertools
+import logging
+import math
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from qso import journal
+from qso.checkpoints import Checkpoints
+from qso.errors import JournalError
+from qso.messages import Attempt, Checkpoint, Task
+from qso.simulators.function import Simulator
+from qso.simulators.identity import differences
+
+log = logging.getLogger("qso")
+
+
+class RunDirectory:
+    def __init__(
+        self, path: Path, simulator: Simulator, variables: Sequence[str], seed: int, same_simulator: bool
+    ) -> None:
+        self.journal = journal.Journal(path)
+        self.checkpoints = Checkpoints(path)
+        self._simulator = simulator
+        self._ran = False
+        try:
+            self._facts: dict[str, Any] = {
+                "variables": list(variables),
+                "seed": seed if simulator.takes_run else None,
+                "parts": simulator.identify(),
+                "state": [],
+            }
+            self._compare(self.journal.fact("simulator"), same_simulator)
+            self.journal.state(simulator=self._facts, result=None)
+        except BaseException:
+            self.journal.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(JournalError):
+            self._note_state()
+        self.journal.close()
+
+    def record(self, round_: int, news: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
+        if not self._ran:
+            self._ran = True
+            self._note_state()
+        self.journal.record(round_, ((task, item) for task, item in news if isinstance(item, Attempt)))
+        for task, item in news:
+            if isinstance(item, Checkpoint):
+                self.checkpoints.save(task, item.state)
+            elif item.final:
+                self.checkpoints.discard(task)
+
+    def _compare(self, before: dict[str, Any] | None, same_simulator: bool) -> None:
+        if before is None:
+            return
+        now, where = self._facts, self.journal.directory
+        now["state"] = before["state"]
+        changed = differences(before["parts"], now["parts"], set(before["state"]))
+        if not self.journal.has_outputs():  # nothing to mix in, and the failures may have been mended
+            self.journal.reopen_failures()
+            if changed and not same_simulator:
+                self.checkpoints.clear()
+            return
+        anew = "to start anew, use --fresh or another run directory"
+        for name in ("variables", "seed"):
+            if before[name] != now[name]:
+                raise JournalError(f"{where} was run with {name} = {before[name]}, not {now[name]}; {anew}")
+        if changed and not same_simulator:
+            raise JournalError(
+                f"the simulator has changed since {where} was written ({', '.join(changed[:5])}); {anew}. "
+                "If its results are the same, say so: --same-simulator, or options={'same_simulator': True}"
+            )
+
+    def _note_state(self) -> None:
+        """What changes while the simulator runs, such as a counter or a cache, is no parameter of it."""
+        state = set(self._facts["state"])
+        if moved := differences(self._facts["parts"], self._simulator.identify(), state):
+            self._facts["state"] = sorted(state.union(moved))
+            self.journal.state(simulator=self._facts)
+
+
+def set_aside(path: Path) -> Path | None:
+    """Rename a run directory, so that a new run can take its name and nothing is lost."""
+    if not (path / journal.FILE).exists():
+        return None
+    lock = journal.lock(path)
+    try:
+        target = next(t for n in itertools.count(1) if not (t := path.with_name(f"{path.name}.{n}")).exists())
+        target.mkdir()
+        for name in (f"{journal.FILE}-journal", journal.FILE, "checkpoints"):
+            if (path / name).exists():
+                (path / name).rename(target / name)
+        return target
+    except OSError as error:
+        raise JournalError(f"cannot set {path} aside: {error.strerror}") from error
+    finally:
+        os.close(lock)
+
+
+def jsonable(value: Any) -> Any:
+    """Arrays as lists, and None for numbers that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {name: jsonable(item) for name, item in value.items()}
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        return [jsonable(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

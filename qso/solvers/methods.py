@@ -1,0 +1,39 @@
+"""The table of methods, with what each can do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from qso.errors import ProblemError, suggest
+from qso.evaluator import Evaluator
+from qso.quadfit import coefficient_count
+from qso.solvers import gradient
+from qso.space import Space
+from qso.validation import Table
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    solve: Callable[[Evaluator, Space, Any], str]
+    """Recommends points to the gateway. Returns the reason for stopping, unless the gateway halts it."""
+    options: type[Table]
+    default_budget: Callable[[int], int]
+    """For one replication a point, given the dimension."""
+    max_dimension: int
+
+
+METHODS = {
+    method.name: method
+    for method in [
+        Method("gradient", gradient.solve, gradient.Options, lambda n: 100 * coefficient_count(n), 50),
+    ]
+}
+
+
+def choose(name: str) -> Method:
+    if name == "auto":
+        return METHODS["gradient"]
+    if name not in METHODS:
+        raise ProblemError(f"method: there is no {name!r}; {suggest(str(name), ['auto', *METHODS])}")
+    return METHODS[name]
