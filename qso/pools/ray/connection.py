@@ -1,0 +1,52 @@
+"""Join a Ray cluster, and leave it when the last user of the connection is done."""
+
+import logging
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import ray
+
+from qso.errors import QsoError
+
+_lock = threading.Lock()
+_users = 0
+_ours = False
+
+
+@contextmanager
+def connected(address: str) -> Iterator[None]:
+    """A connection that the program made itself is used as it is, and left open."""
+    global _users, _ours
+    with _lock:
+        if not ray.is_initialized():
+            _connect(address)
+            _ours = True
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _ours and not _users:
+                _ours = False
+                ray.shutdown()
+
+
+def _connect(address: str) -> None:
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        if address not in ("auto", "local"):  # Ray itself would go on trying for minutes
+            parts = urlsplit(address if "//" in address else f"//{address}")
+            if not (parts.hostname and parts.port):
+                raise ValueError("write it as HOST:PORT, or auto")
+            socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+        ray.init(address, logging_level=logging.ERROR)
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise QsoError(f"cannot join a Ray cluster at {address!r}: {error}") from error
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray has put its own in place
