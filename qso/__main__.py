@@ -1,0 +1,3 @@
+from qso.cli import main
+
+main()

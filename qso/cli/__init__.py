@@ -1,0 +1,112 @@
+"""The `qso` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qso.errors import ProblemError, QsoError
+from qso.version import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+master_app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(master_app, name="master", help="Keep a shared master on a Ray cluster.")
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Address = Annotated[str, typer.Option("--ray", metavar="ADDRESS", help="The Ray cluster: HOST:PORT or auto.")]
+
+
+def main() -> None:
+    """The exit status is 2 for a mistake in what the user wrote, and 1 for any other error."""
+    try:
+        app(prog_name="qso")
+    except QsoError as error:
+        print(f"qso: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, ProblemError) else 1)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"qso {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def qso(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    """Optimise expensive, noisy simulators. Begin with `qso init`."""
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:
+    """Write a small study and simulator to start from."""
+    from qso.cli.init import write_starter
+
+    write_starter(folder)
+
+
+@app.command()
+def run(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
+    workers: Annotated[
+        int | None,
+        typer.Option(min=-1, metavar="N", help="Worker processes: all cores by default, 0 for none."),
+    ] = None,
+    run_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to keep the journal: STUDY.qso by default.")
+    ] = None,
+    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this Ray cluster.")] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Set the earlier run aside and start anew.")] = False,
+    same_simulator: Annotated[
+        bool,
+        typer.Option("--same-simulator", help="Resume though the simulator changed: its results did not."),
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Optimise a study. The same command again resumes it."""
+    from qso.cli.run import Request, run_study
+
+    raise typer.Exit(run_study(Request(study, workers, run_dir, ray, fresh, same_simulator), json))
+
+
+@app.command()
+def status(run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")], json: Json = False) -> None:
+    """Show a live or finished run."""
+    from qso.cli.status import show_run
+
+    show_run(run_dir, json)
+
+
+@master_app.command("start")
+def start_master(
+    ray: Address = "auto",
+    workers: Annotated[int | None, typer.Option(min=1, metavar="N", help="Hold at most this many.")] = None,
+    idle_timeout: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help='Release the workers after this long idle, such as "30m".'),
+    ] = None,
+) -> None:
+    """Start the master. It runs until it is stopped."""
+    from qso.cli import master
+
+    master.start(ray, workers, idle_timeout)
+
+
+@master_app.command("status")
+def master_status(ray: Address = "auto", json: Json = False) -> None:
+    """Show its workers and studies."""
+    from qso.cli import master
+
+    master.show(ray, json)
+
+
+@master_app.command("stop")
+def stop_master(ray: Address = "auto") -> None:
+    """Stop it. Running studies go on with workers of their own."""
+    from qso.cli import master
+
+    master.stop(ray)

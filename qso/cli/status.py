@@ -1,0 +1,66 @@
+"""`qso status`: a run as its journal shows it."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from qso.cli.summary import answer_lines, duration, sentence
+from qso.errors import JournalError
+from qso.journal import Reader, has_writer
+
+_COUNTS = """
+SELECT TOTAL(final), TOTAL(final AND outputs IS NULL), TOTAL(NOT final AND failure != 'superseded'),
+    COUNT(DISTINCT worker), AVG(CASE WHEN outputs IS NOT NULL THEN seconds END), MAX(started + seconds)
+FROM attempts
+"""
+_LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER BY id DESC LIMIT 1"
+
+
+def show_run(run_dir: Path, as_json: bool) -> None:
+    if run_dir.suffix == ".toml" and run_dir.is_file():
+        run_dir = run_dir.with_suffix(".qso")
+    with Reader(run_dir) as journal:
+        if (problem := journal.fact("problem")) is None:
+            raise JournalError(f"the run in {run_dir} has not begun")
+        status = _status(journal, -1 if problem.get("maximize") else 1)
+    print(json.dumps(status) if as_json else "\n".join(_lines(status, problem)))
+
+
+def _status(journal: Reader, sign: int) -> dict[str, Any]:
+    nfev, failures, retries, workers, seconds, last = journal.query(_COUNTS)[0]
+    result = journal.fact("result")
+    status = {
+        "state": "finished" if result else "running" if has_writer(journal.directory) else "interrupted",
+        "message": result and result["message"],
+        "nfev": int(nfev),
+        "budget": journal.fact("settings")["budget"],
+        "failures": int(failures),
+        "retries": int(retries),
+        "workers": workers,
+        "seconds_per_simulation": seconds,
+        "last_result_at": last,
+        "last_failure": next((error for (error,) in journal.query(_LAST_FAILURE)), None),
+    }
+    for best in journal.recommendations()[-1:]:
+        x = dict(zip(journal.fact("simulator")["variables"], best.x, strict=True))
+        status |= {"x": x, "fun": sign * best.fun, "outputs": best.outputs, "feasible": not best.violation}
+    return status
+
+
+def _lines(status: dict[str, Any], problem: dict[str, Any]) -> list[str]:
+    headlines = {"running": "running", "interrupted": "interrupted; the same command resumes it"}
+    lines = [sentence(headlines.get(status["state"]) or status["message"]), ""]
+    if "x" in status:
+        lines += ["  No feasible point yet. The nearest:"] * (not status["feasible"])
+        lines += [*answer_lines(problem, status["x"], status["fun"], status["outputs"]), ""]
+    lines.append("{nfev} of {budget} simulations, {failures} failed, {retries} retries.".format(**status))
+    if status["seconds_per_simulation"] is not None:
+        each, ago = (
+            duration(status["seconds_per_simulation"]),
+            duration(max(time.time() - status["last_result_at"], 0)),
+        )
+        lines.append(f"{each} each on {status['workers']} workers; the last ended {ago} ago.")
+    if status["last_failure"]:
+        lines.append(f"Last failure: {status['last_failure'].splitlines()[0]}")
+    return lines

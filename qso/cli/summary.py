@@ -1,0 +1,42 @@
+"""An answer in words."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_MOST_OUTPUTS = 12
+
+
+def answer_lines(
+    problem: Mapping[str, Any],
+    x: Mapping[str, float],
+    fun: float,
+    outputs: Mapping[str, float] | Sequence[float],
+) -> list[str]:
+    """`problem` is as the journal describes it."""
+    if not isinstance(outputs, Mapping):
+        outputs = {f"y[{i}]": value for i, value in enumerate(outputs)}
+    rows = [("maximum" if problem.get("maximize") else "minimum", f"{fun:.6g}", ""), ("", "", "")]
+    for (name, value), lower, upper in zip(x.items(), problem["lower"], problem["upper"], strict=True):
+        note = (
+            "fixed"
+            if lower == upper == value
+            else {lower: "at its lower bound", upper: "at its upper bound"}.get(value)
+        )
+        rows.append((name, f"{value:.6g}", note or ""))
+    rows += [("", "", ""), *((name, f"{value:.6g}", "output") for name, value in outputs.items())][
+        : _MOST_OUTPUTS + 1
+    ]
+    if len(outputs) > _MOST_OUTPUTS:
+        rows.append(("...", "", "see --json for all outputs"))
+    names, values = (max(len(row[column]) for row in rows) for column in (0, 1))
+    return [f"  {name:{names}}  {value:{values}}  {note}".rstrip() for name, value, note in rows]
+
+
+def sentence(message: str) -> str:
+    return f"{message[:1].upper()}{message[1:]}."
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.3g} s" if seconds < 1 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,173 @@
+"""Read a study file into the pieces of one run."""
+
+import keyword
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.errors import ProblemError, suggest
+from qso.problem import Constraint, Function, Linear, Problem
+from qso.search import Settings
+from qso.simulators.function import Simulator
+from qso.study.expressions import Expression, Parser, normal
+from qso.study.keys import at
+from qso.study.schema import Document
+from qso.study.simulators import build_simulator
+from qso.study.text import read_text
+from qso.validation import read_table
+
+MAX_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Study:
+    document: Document
+    simulator: Simulator
+    problem: Problem
+    settings: Settings
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self.document.variables)
+
+    @property
+    def sign(self) -> int:
+        """The factor between the study's objective and the one that is minimised."""
+        return 1 if self.document.problem.maximize is None else -1
+
+
+def read_document(file: Path) -> Document:
+    text = read_text(file, MAX_BYTES)
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise ProblemError("is nested too deep") from None
+    except ValueError as error:
+        raise ProblemError(_toml_mistake(text, str(error))) from None
+    return read_table(Document, tables)
+
+
+def build_study(document: Document, folder: Path) -> Study:
+    """This imports the user's simulator. A mistake is raised as "key: what is wrong; the likely fix"."""
+    variables, solver = document.variables, document.solver
+    if not variables:
+        raise ProblemError("variables: there are none; add for instance rate = { start = 1.0, lower = 0.0 }")
+    for name in (name for name, variable in variables.items() if variable.integer):
+        raise ProblemError(f"variables.{name}.integer: this version takes continuous variables only")
+    start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
+    with at("solver", "."):
+        settings = Settings.stated(
+            **solver.model_dump(by_alias=True, exclude={"timeout", "workers", "run_dir", "copies"}),
+            timeout=solver.timeout or document.simulator.timeout,
+        )
+    simulator, outputs = build_simulator(document.simulator, folder, np.clip(start, lower, upper))
+    _check_names(document, outputs or ())
+
+    numbers = {n: float(v) for n, v in document.simulator.parameters.items() if type(v) in (int, float)}
+    parser = Parser([*variables, *(outputs or ())], numbers, open_ended=outputs is None)
+    objective = _objective(document, parser, outputs)
+    return Study(
+        document,
+        simulator,
+        Problem(start, lower, upper, objective, *_constraints(document, parser)),
+        settings,
+    )
+
+
+def _check_names(document: Document, outputs: Sequence[str]) -> None:
+    seen = {normal(name): "a parameter" for name in document.simulator.parameters}
+    for kind, names in (("an output", outputs), ("a variable", document.variables)):
+        for name in names:
+            key = f"variables.{name}" if kind == "a variable" else "simulator.outputs"
+            if not name.isidentifier() or keyword.iskeyword(name):
+                fix = re.sub(r"\W|^(?=\d)", "_", name) + "_" * keyword.iskeyword(name)
+                raise ProblemError(
+                    f"{key}: {name!r} cannot stand in an expression; rename it, say to {fix!r}"
+                )
+            if normal(name) in seen:
+                raise ProblemError(f"{key}: {name!r} is also {seen[normal(name)]}; rename one of them")
+            seen[normal(name)] = kind
+
+
+def _objective(document: Document, parser: Parser, outputs: list[str] | None) -> Function | None:
+    section = document.problem
+    key, text = ("minimize", section.minimize) if section.maximize is None else ("maximize", section.maximize)
+    if text is None:
+        if outputs and len(outputs) > 1:
+            raise ProblemError(f'problem.minimize: missing; add for instance minimize = "{outputs[0]}"')
+        return None
+    with at(f"problem.{key}"):
+        expression = parser.expression(text)
+    function = _Bound(expression, list(document.variables), f"problem.{key}")
+    return function if key == "minimize" else lambda x, y: -function(x, y)
+
+
+def _constraints(document: Document, parser: Parser) -> tuple[Linear, tuple[Constraint, ...]]:
+    """Those that are linear in the variables are set apart, for they hold at every simulated point."""
+    names = list(document.variables)
+    rows, nonlinear = [], []
+    for i, text in enumerate(document.problem.subject_to):
+        with at(key := f"problem.subject_to[{i}]"):
+            comparisons = parser.comparisons(text)
+        for comparison in comparisons:
+            expression, lower, upper = comparison.expression, comparison.lower, comparison.upper
+            if expression.slopes is not None and expression.names <= set(names):
+                shift = expression(dict.fromkeys(names, 0.0))
+                rows.append(
+                    [*(expression.slopes.get(name, 0.0) for name in names), lower - shift, upper - shift]
+                )
+            else:
+                nonlinear.append(Constraint(_Bound(expression, names, key), lower, upper))
+    table = np.array(rows).reshape(len(rows), len(names) + 2)
+    return Linear(table[:, :-2], table[:, -2], table[:, -1]), tuple(nonlinear)
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """An expression as a function of (x, y)."""
+
+    expression: Expression
+    variables: list[str]
+    key: str
+
+    def __call__(self, x: Array, y: Any) -> float:
+        outputs = {name: float(value) for name, value in y.items()} if isinstance(y, dict) else {}
+        values = outputs | dict(zip(self.variables, x.tolist(), strict=True))
+        for name in sorted(self.expression.names - values.keys()):  # unlisted outputs are known only now
+            fix = suggest(name, values) if outputs else "name the outputs in simulator.outputs"
+            raise ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
+        for name in sorted(self.expression.names & outputs.keys() & set(self.variables)):
+            raise ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")
+        return self.expression(values)
+
+
+def _toml_mistake(text: str, message: str) -> str:
+    """tomllib's message, with the line that it means and a likely fix."""
+    lines = text.split("\n")
+    number = (
+        int(found[1]) if (found := re.search(r"at line (\d+)", message)) else len(text.rstrip().split("\n"))
+    )
+    line, cause = lines[number - 1].strip(), message.partition(" (at ")[0]
+    hints = {
+        "[“”‘’„]": 'use straight quotes (")',
+        "[\u00a0\u200b\u202f]": "replace the no-break or invisible space by a plain one",
+        r"=\s*-?\d+,\d": "write decimals with a point",
+        r"=\s*-?(\.\d|\d+\.(?!\d))": "put a digit on both sides of the point",
+        r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+        r'"[^"]*\\': "write / in paths",
+        r"^\w+\s*:": "write key = value",
+        r"=\s*(?!true|false|inf)[A-Za-z(]|=\s*\d+[a-df-z]": "put text in quotes",
+    }
+    fix = next(
+        (fix for pattern, fix in hints.items() if re.search(pattern, lines[number - 1])),
+        "check its TOML syntax",
+    )
+    if "twice" in cause or "overwrite" in cause:
+        fix = "give each key and table once"
+    return f"line {number}, {line[:60]!r}: {cause[:1].lower()}{cause[1:]}; {fix}"

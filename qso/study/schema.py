@@ -1,0 +1,105 @@
+"""The keys of a study file. docs/studies.md describes them."""
+
+import math
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from qso.validation import Table
+
+_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def seconds(duration: Any) -> Any:
+    """A number of seconds, or a text such as "90s", "10m" or "1h 30m"."""
+    if not isinstance(duration, str):
+        return duration
+    part = r"\s*(\d+(?:\.\d+)?)\s*(ms|sec|s|min|m|h|d)\s*"
+    text = duration.lower() + "s" * bool(re.fullmatch(r"[\d.\s]+", duration))
+    if not re.fullmatch(f"(?:{part})+", text):
+        raise ValueError(f'{duration!r} is no duration; write seconds, or for instance "10m" or "1.5h"')
+    return sum(float(number) * _SECONDS[unit] for number, unit in re.findall(part, text))
+
+
+Duration = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(seconds)]
+Texts = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
+
+
+class Section(Table):
+    model_config = ConfigDict(strict=True)
+
+
+class SimulatorSection(Section):
+    python: str | None = None
+    model: str | None = None
+    outputs: Texts | None = None
+    stochastic: bool | None = None
+    timeout: Duration | None = None
+    retries: int = Field(default=2, ge=0)
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    files: Texts = Field(default_factory=list)
+    cpus: float = Field(default=1, gt=0, allow_inf_nan=False)
+    resources: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.python is None) == (self.model is None):
+            raise ValueError('give exactly one of python = "model.py:simulate" and model = "mm1"')
+        return self
+
+
+class Variable(Section):
+    start: float = Field(allow_inf_nan=False)
+    lower: float = -math.inf
+    upper: float = math.inf
+    integer: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_start(cls, given: Any) -> Any:
+        return {"start": given} if isinstance(given, int | float) else given
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.lower <= self.upper or self.lower == math.inf or self.upper == -math.inf:
+            raise ValueError(
+                f"no value lies between lower = {self.lower} and upper = {self.upper}; swap them?"
+            )
+        return self
+
+
+class ProblemSection(Section):
+    minimize: str | None = None
+    maximize: str | None = None
+    subject_to: Texts = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _one_sense(self) -> Self:
+        if self.minimize is not None and self.maximize is not None:
+            raise ValueError("has both minimize and maximize; remove one")
+        return self
+
+
+class SolverSection(Section):
+    """Those of `minimize`'s keywords that are typed Any here are checked where it checks them."""
+
+    method: str = "auto"
+    budget: Any = None
+    replications: Any = "auto"
+    seed: Any = 0
+    batch: Any = None
+    validation: Any = Field(default="auto", alias="validate")
+    options: dict[str, Any] = Field(default_factory=dict)
+    timeout: Duration | None = None
+    workers: int = Field(default=-1, ge=-1)
+    run_dir: str | None = None
+    copies: bool = True
+
+
+class Document(Section):
+    simulator: SimulatorSection
+    variables: dict[str, Variable]
+    problem: ProblemSection = ProblemSection()
+    solver: SolverSection = SolverSection()
