@@ -6,9 +6,10 @@ Points are rows and outputs are columns: `points` is k × n and `values` is k ×
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from qso.arrays import Array
+from qso.arrays import Array, Mask
 
 W2_CRITICAL = {0.15: 0.091, 0.10: 0.104, 0.05: 0.126, 0.025: 0.148, 0.01: 0.178}
 """By significance level: the W² above which residuals are not normal (§2.3.2)."""
@@ -41,10 +42,16 @@ class Fit:
     adjusted_r_squared: Array
     w_squared: Array
     skewness: Array
+    correlation: Array
 
     @property
     def degrees_of_freedom(self) -> int:
         return len(self.residuals) - self.rank
+
+    def white(self, significance: float) -> Mask:
+        """Whether each output's residuals pass for white noise: normal, and unlike their neighbours."""
+        uncorrelated = self.correlation <= min(2 / np.sqrt(len(self.residuals)), 0.4)
+        return (self.w_squared <= W2_CRITICAL[significance]) & uncorrelated
 
 
 def coefficient_count(dimension: int) -> int:
@@ -91,6 +98,7 @@ def fit(points: Array, values: Array, centre: Array, radius: float) -> Fit:
         adjusted_r_squared(r2, len(points), int(rank)),
         w_squared(residuals),
         skewness(residuals),
+        neighbour_correlation(points, residuals),
     )
 
 
@@ -127,6 +135,17 @@ def w_squared(residuals: Array) -> Array:
 def skewness(residuals: Array) -> Array:
     """Σ(e − ē)³ / ((k − 1) s³) for each column."""
     return np.asarray((_standardised(residuals) ** 3).sum(axis=0) / max(len(residuals) - 1, 1))
+
+
+def neighbour_correlation(points: Array, residuals: Array) -> Array:
+    """How alike the residuals of nearest neighbours are: near 0 for white noise, near 1 for a wrong model.
+
+    The thesis has no such test. But W² sees only the residuals' histogram, and those of a
+    quadratic laid across a cliff can well look normal.
+    """
+    nearest = KDTree(points).query(points, k=[2])[1][:, 0] % len(points)
+    standard = _standardised(residuals)
+    return (standard * standard[nearest]).mean(axis=0)
 
 
 def smaller_radius(

@@ -16,6 +16,7 @@ class Status(IntEnum):
     INFEASIBLE = 2
     STOPPED = 3
     INTERRUPTED = 4
+    UNBOUNDED = 5
 
 
 @dataclass(frozen=True)

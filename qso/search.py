@@ -25,6 +25,7 @@ log = logging.getLogger("qso")
 
 MAX_SEED = 2**50 - 1  # mrg32k3a has 2⁵⁰ streams
 MAX_VARIABLES = 1000
+RUNAWAY = 1e8  # in units of each variable's scale
 LEVELLED_OFF = 0.01
 """A budget is spent well if its last quarter brought at most this share of the improvement."""
 
@@ -203,6 +204,8 @@ def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
         message = (
             f"infeasible: {cause} the constraints; the nearest misses them by {violation:.3g} (relative)"
         )
+    elif np.abs(space.z(evaluator.history[-1].x)).max(initial=0.0) > RUNAWAY:
+        status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
     return _result(evaluator, status, message)
 
 

@@ -89,7 +89,7 @@ class Estimator:
             if len(samples) > quadfit.coefficient_count(centre.z.size):
                 distances, fit = self._fit(samples, centre, radius, tested)
                 close = (fit.adjusted_r_squared if options.adjusted else fit.r_squared) >= options.r_squared
-                white = options.normality_test & (fit.w_squared <= quadfit.W2_CRITICAL[options.significance])
+                white = options.normality_test & fit.white(options.significance)
                 rejected = tested & ~close & ~white
                 estimate = Estimate(fit, radius, not rejected.any(), noisy=bool((tested & ~close).any()))
                 if estimate.accepted:
