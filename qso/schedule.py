@@ -38,7 +38,7 @@ LOADING_ALLOWANCE = 600.0
 GRACE = 2.0
 """Seconds for which an attempt that is no longer wanted may run on, to spare a worker's restart."""
 WORTH_A_COPY = 0.25
-"""A copy must promise to save at least this many seconds."""
+"""Delays of fewer seconds than this are jitter, and no reason for a copy."""
 
 _CHECK = -1  # the number of a task that reruns a known good one
 
@@ -263,7 +263,7 @@ class Scheduler:
             job.typical = seconds / worker.pace
             return
         worker.timings += 1
-        worker.pace *= (seconds / job.typical / worker.pace) ** max(1 / worker.timings, 0.25)
+        worker.pace *= (seconds / job.typical / worker.pace) ** max(1 / worker.timings, 0.4)
         job.typical *= (seconds / job.typical / worker.pace) ** 0.1
         self._host_pace[worker.hello.host] = worker.pace
 
@@ -273,14 +273,14 @@ class Scheduler:
             job.typical and not job.fresh and (oldest := job.oldest.first()) and (worker := self._take(job))
         ):
             seconds = job.typical * worker.pace
-            overdue = oldest[0] + 2 * (seconds + WORTH_A_COPY)
-            last = job.last_to_end.first()
+            overdue = oldest[0] + 2 * seconds + WORTH_A_COPY
+            end, slow = (-last[0], last[1]) if (last := job.last_to_end.first()) else (0.0, None)
             if (
-                last
-                and last[1].worker.pace > 2 * worker.pace
-                and -last[0] > self._now + seconds + WORTH_A_COPY
+                slow
+                and end - slow.started > 2 * seconds + WORTH_A_COPY
+                and not 0 < end - self._now <= seconds
             ):
-                self._start(last[1].task, worker)
+                self._start(slow.task, worker)
             elif overdue <= self._now:
                 self._start(oldest[1].task, worker)
             else:

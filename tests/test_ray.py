@@ -107,7 +107,7 @@ import numpy as np
 def simulate(x, here):
     assert not os.getcwd().startswith(here), "the worker must not rely on a shared file system"
     from helper import target
-    time.sleep(0.2 * os.path.exists(here + "/../slow"))
+    time.sleep(0.5 * os.path.exists(here + "/../slow"))
     return np.cosh(x - target()).sum()
 """
 STUDY = """
@@ -160,6 +160,7 @@ def test_the_service_is_shared_survives_its_clients_and_they_survive_it(cluster,
     wait_for(lambda: list(running().values()) == [2])
     assert "2 workers on 1 nodes" in qso_command("master", "status", "--ray", cluster.address).stdout
 
+    assert one.poll() is None
     os.kill(status()["pid"], signal.SIGKILL)
     before = recorded(tmp_path / "one" / "study.qso")
     wait_for(lambda: recorded(tmp_path / "one" / "study.qso") > before + 2)

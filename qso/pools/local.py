@@ -1,14 +1,12 @@
 """Worker processes on this machine."""
 
 import os
-import selectors
-import socket
 from collections.abc import Sequence
-from contextlib import suppress
 
 from qso.messages import Failure, Gone, Needs, Request
 from qso.pools.base import Demand, Listener
 from qso.pools.process import WorkerProcess
+from qso.pools.switchboard import Switchboard
 
 
 def core_count() -> int:
@@ -22,10 +20,7 @@ class LocalPool:
         self._workers: dict[int, WorkerProcess] = {}
         self._dying: list[WorkerProcess] = []
         self._stillborn: dict[int, Gone] = {}
-        self._bell, self._button = socket.socketpair()
-        self._button.setblocking(False)
-        self._selector = selectors.DefaultSelector()
-        self._selector.register(self._bell, selectors.EVENT_READ)
+        self._switchboard = Switchboard()
 
     def slots(self, needs: Needs) -> int:
         return self._size
@@ -43,12 +38,12 @@ class LocalPool:
             self._stillborn[worker] = Gone(Failure("crash", f"no process can be started: {error}"))
             self.wake()
         else:
-            self._selector.register(process.connection, selectors.EVENT_READ, worker)
+            self._switchboard.watch(process.connection, worker)
 
     def stop(self, worker: int) -> None:
         self._stillborn.pop(worker, None)
         if process := self._workers.pop(worker, None):
-            self._selector.unregister(process.connection)
+            self._switchboard.unregister(process.connection)
             process.kill()
             self._dying.append(process)
 
@@ -58,11 +53,9 @@ class LocalPool:
     def poll(self, timeout: float | None, listener: Listener) -> bool:
         if self._dying:
             timeout = 0.1 if timeout is None else min(timeout, 0.1)
-        for key, _ in self._selector.select(timeout):
-            if key.data is None:
-                self._bell.recv(4096)
-            elif process := self._workers.get(key.data):
-                listener(key.data, process.receive())
+        for worker in self._switchboard.ready(timeout):
+            if process := self._workers.get(worker):
+                listener(worker, process.receive())
         while self._stillborn:
             listener(*self._stillborn.popitem())
         for process in [process for process in self._dying if process.ended()]:
@@ -71,14 +64,11 @@ class LocalPool:
         return False
 
     def wake(self) -> None:
-        with suppress(OSError):  # a full buffer wakes as well
-            self._button.send(b"!")
+        self._switchboard.wake()
 
     def close(self) -> None:
         for worker in list(self._workers):
             self.stop(worker)
         for process in self._dying:
             process.close()
-        self._selector.close()
-        self._bell.close()
-        self._button.close()
+        self._switchboard.close()

@@ -39,8 +39,10 @@ def connected(address: str) -> Iterator[None]:
 def _connect(address: str) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     try:
+        if "//" in address:
+            raise ValueError("Ray Client is not supported; run qso on a node of the cluster")
         if address not in ("auto", "local"):  # Ray itself would go on trying for minutes
-            parts = urlsplit(address if "//" in address else f"//{address}")
+            parts = urlsplit(f"//{address}")
             if not (parts.hostname and parts.port):
                 raise ValueError("write it as HOST:PORT, or auto")
             socket.create_connection((parts.hostname, parts.port), timeout=10).close()

@@ -1,10 +1,9 @@
-"""Workers on a Ray cluster: one held actor each, which keeps a worker process under its guard."""
+"""Workers on a Ray cluster, in actors that are held."""
 
-import pickle
-import queue
+import os
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -16,8 +15,10 @@ import ray
 
 from qso.messages import Failure, Gone, Hello, Load, Needs, Package, Reply, Request, Saved
 from qso.pools.base import Demand, Listener
-from qso.pools.process import WorkerProcess
+from qso.pools.ray.lines import Lines
 from qso.pools.ray.placement import Node, share_out
+from qso.pools.ray.slot import Slot
+from qso.pools.switchboard import Switchboard
 from qso.version import __version__
 
 MOST_PENDING = 128
@@ -26,36 +27,11 @@ _CENSUS_SECONDS = 1.0
 _GATHER_SECONDS = 3.0
 
 
-class Slot:
-    """The actor. Messages pass as bytes, which Ray hands on without a pickler of its own."""
-
-    def start(self, cpus: float, version: str) -> bytes:
-        if version != __version__:
-            return pickle.dumps(
-                Gone(Failure("load", f"a node has qso {__version__}, but the master {version}"))
-            )
-        self._process = WorkerProcess(cpus, detach=True)
-        reply = self._process.receive()
-        if isinstance(reply, Hello):  # one machine may run several nodes
-            reply = reply._replace(host=f"{reply.host}/{ray.get_runtime_context().get_node_id()[:8]}")
-        return pickle.dumps(reply)
-
-    def load(self, package: Package, forget: str | None) -> bytes:
-        self._process.send(Load(package, forget))
-        return self.listen()
-
-    def ask(self, request: bytes) -> bytes:
-        self._process.send(pickle.loads(request))
-        return self.listen()
-
-    def listen(self) -> bytes:
-        return pickle.dumps(self._process.receive())
-
-
 @dataclass
 class _Held:
     actor: Any
     node: str | None = None
+    calls: int = 0  # in flight through Ray, which a request on the line must not overtake
 
 
 class RayPool:
@@ -64,7 +40,10 @@ class RayPool:
         self._slot: Any = ray.remote(Slot)
         self._workers: dict[int, _Held] = {}
         self._packages: dict[str, Any] = {}
-        self._answers: queue.SimpleQueue[tuple[int, Future[bytes]] | None] = queue.SimpleQueue()
+        self._answers: deque[tuple[int, Future[Reply]]] = deque()
+        self._switchboard = Switchboard()
+        self._lines = Lines(self._switchboard, ray.util.get_node_ip_address())
+        self._encrypted = os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")  # lines are not
         self._nodes = self._planned_for = _census()
         self._early: list[tuple[int, Hello]] = []
         self._gather_until = 0.0
@@ -104,26 +83,30 @@ class RayPool:
             enable_task_events=False,
         ).remote()
         self._workers[worker] = _Held(actor)
-        self._await(worker, actor.start.remote(needs.cpus, __version__))
+        invitation = None if self._encrypted else self._lines.invite(worker)
+        self._await(worker, actor.start.remote(__version__, needs.cpus, invitation))
 
     def stop(self, worker: int) -> None:
         if held := self._workers.pop(worker, None):
+            self._lines.drop(worker)
             ray.kill(held.actor)
 
     def send(self, worker: int, request: Request) -> None:
         actor = self._workers[worker].actor
         if isinstance(request, Load):
             self._await(worker, actor.load.remote(self._stored(request.package), request.forget))
-        else:
-            self._await(worker, actor.ask.remote(pickle.dumps(request)))
+        elif self._workers[worker].calls or not self._lines.send(worker, request):
+            self._await(worker, actor.ask.remote(request))
 
     def poll(self, timeout: float | None, listener: Listener) -> bool:
-        with suppress(queue.Empty):
-            answer = self._answers.get(timeout=0.05 if self._early else timeout)
-            for _ in range(self._answers.qsize()):
-                self._pass_on(answer, listener)
-                answer = self._answers.get_nowait()
-            self._pass_on(answer, listener)
+        for source in self._switchboard.ready(0.05 if self._early else timeout):
+            for worker, reply in self._lines.read(source):
+                self._pass_on(worker, reply, listener)
+        while self._answers:
+            worker, answer = self._answers.popleft()
+            if worker in self._workers:
+                self._workers[worker].calls -= 1
+                self._pass_on(worker, _read(answer), listener)
         self._admit(listener)
         nodes = self._nodes
         if nodes is self._planned_for:
@@ -135,31 +118,32 @@ class RayPool:
         return True
 
     def wake(self) -> None:
-        self._answers.put(None)
+        self._switchboard.wake()
 
     def close(self) -> None:
         self._closed.set()
         self._counter.join(5)
         for worker in list(self._workers) if ray.is_initialized() else ():
             self.stop(worker)
+        self._lines.close()
+        self._switchboard.close()
 
     def _await(self, worker: int, call: Any) -> None:
+        self._workers[worker].calls += 1
         call.future().add_done_callback(partial(self._answered, worker))
 
-    def _answered(self, worker: int, answer: Future[bytes]) -> None:
-        self._answers.put((worker, answer))
+    def _answered(self, worker: int, answer: Future[Reply]) -> None:
+        self._answers.append((worker, answer))
+        self.wake()
 
-    def _pass_on(self, answer: tuple[int, Future[bytes]] | None, listener: Listener) -> None:
-        if answer is None or answer[0] not in self._workers:
-            return
-        worker, reply = answer[0], _read(answer[1])
-        if isinstance(reply, Saved):
+    def _pass_on(self, worker: int, reply: Reply | None, listener: Listener) -> None:
+        if reply is None or isinstance(reply, Saved):  # more is to come
             self._await(worker, self._workers[worker].actor.listen.remote())
         if isinstance(reply, Hello):
             if not self._early and not any(held.node for held in self._workers.values()):
                 self._gather_until = time.monotonic() + _GATHER_SECONDS
             self._early.append((worker, reply))
-        else:
+        elif reply is not None:
             listener(worker, reply)
 
     def _admit(self, listener: Listener) -> None:
@@ -195,12 +179,11 @@ def _census() -> dict[str, Node]:
     return {node["NodeID"]: Node(node["Resources"], node["Labels"]) for node in nodes if node["Alive"]}
 
 
-def _read(answer: Future[bytes]) -> Reply:
+def _read(answer: Future[Reply]) -> Reply:
     try:
-        reply: Reply = pickle.loads(answer.result())
+        return answer.result()
     except ray.exceptions.RayError as error:
         # Anything but a lost actor is a fault of the node's set-up, such as qso not being installed.
         if isinstance(error, ray.exceptions.RayTaskError) or getattr(error, "actor_init_failed", False):
             return Gone(Failure("load", f"qso cannot start on a node; is it installed there?\n{error}"))
         return Gone(Failure("lost", f"the worker's actor or node was lost\n{error}"))
-    return reply
