@@ -17,6 +17,7 @@ from qso.study import build_study, read_document
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 VARIANTS = {
+    "trust-region": {},
     "gradient, with W²": {"method": "gradient"},
     "gradient, without W²": {"method": "gradient", "options": {"normality_test": False}},
 }
@@ -38,7 +39,9 @@ def rows(master, seeds):
     for name, (measure, judge, limit, thesis) in STUDIES.items():
         study = build_study(read_document(CONFIGS / f"{name}.toml"), CONFIGS)
         for label, keywords in VARIANTS.items():
-            settings = Settings.stated(budget=thesis - 1, replications=1, batch=1, **keywords)
+            settings = Settings.stated(
+                budget=thesis - 1 if keywords else study.settings.budget, replications=1, batch=1, **keywords
+            )
             results = [
                 search(study.simulator, study.problem, replace(settings, seed=seed), master, Context())
                 for seed in range(1, seeds + 1)

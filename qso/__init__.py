@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qso.optimize import gradient, minimize
     from qso.problem import Constraint
     from qso.result import Gradient, Result
+    from qso.scipy_adapter import scipy_method
     from qso.streams import Run
 
 _HOMES = {
@@ -28,6 +29,7 @@ _HOMES = {
     "SimulationError": "errors",
     "gradient": "optimize",
     "minimize": "optimize",
+    "scipy_method": "scipy_adapter",
 }
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "__version__",
     "gradient",
     "minimize",
+    "scipy_method",
 ]
 
 

@@ -22,6 +22,8 @@ class Criteria:
                 f"the simulator has several outputs ({layout}), so say what to minimise: objective=f(x, y)"
             )
         self.layout = layout
+        self.is_output = problem.objective is None and not problem.constraints
+        """Whether there is nothing to it but the simulator's one output."""
         self._objective = problem.objective
         self._constraints = problem.constraints
         sides: list[tuple[Array, Array]] = [(np.empty(0), np.empty(0))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.criteria import Criteria
-from qso.errors import JournalError, SimulationError
+from qso.errors import JournalError, ProblemError, SimulationError
 from qso.journal import Recommendation
 from qso.messages import Attempt, Failure, Outcome, Task
 from qso.outputs import Layout, UnusableOutputs
@@ -19,6 +19,8 @@ from qso.session import News, Session
 
 log = logging.getLogger("qso")
 
+EARLIER = -1
+"""The replication of a stochastic simulator's warm start, whose random numbers are not known."""
 IDLE_REQUESTS = 1000
 """A solver that asks this often in a row for nothing new is going round in circles."""
 
@@ -64,6 +66,7 @@ class Plan:
     batch: int
     seed: int
     replications: int | None  # None: the solver's choice
+    stochastic: bool = False
 
 
 class Evaluator:
@@ -80,6 +83,8 @@ class Evaluator:
         self.points: dict[tuple[float, ...], Point] = {}
         self.history: list[Step] = []
         self.nfev = self.failures = self.rounds = self.replayed = self.leg = 0
+        self.settled = False
+        """Set by a solver that has an answer, and spends the rest of the budget on making sure of it."""
         self.layout: Layout | None = None
         self.first_failure: Failure | None = None
         self._session, self._run_directory = session, run_directory
@@ -88,6 +93,13 @@ class Evaluator:
         self._replay: dict[Task, Outcome] = {}
         self._idle = 0
         self._warned = False
+        self._confirmed = False  # the layout is the simulator's, not only the warm start's
+        for x, outputs in problem.warm_start:
+            self._file(
+                Task(tuple(x.tolist()), plan.seed, EARLIER if plan.stochastic else 0),
+                outputs,
+                simulated=False,
+            )
         if run_directory:
             self._load(run_directory)
 
@@ -113,10 +125,12 @@ class Evaluator:
         """What is known of x, which may be nothing."""
         return self.points.get(tuple(x.tolist())) or Point(x)
 
-    def simulate(self, requests: Iterable[tuple[Array, int]]) -> None:
+    def simulate(self, requests: Iterable[tuple[Array, int]], in_slots: bool = False) -> None:
         """Run those (x, replication) that are not yet known, as one batch, and file them under `points`.
 
-        If the budget does not reach, the first ones are run, and BudgetSpent is raised.
+        If the budget does not reach, the first ones are run, and BudgetSpent is raised. A solver
+        that plans `in_slots` of the batch size is charged a round for each set of them, though
+        no worker waits between the sets.
         """
         new = list(dict.fromkeys(self._new_tasks(requests)))
         self._idle = 0 if new else self._idle + 1
@@ -124,7 +138,7 @@ class Evaluator:
             raise Stalled
         affordable = new[: self.remaining]
         if affordable:
-            self._run(affordable)
+            self._run(affordable, -(-len(affordable) // self.plan.batch) if in_slots else 1)
         if len(affordable) < len(new):
             raise BudgetSpent
 
@@ -159,14 +173,14 @@ class Evaluator:
             if key not in self.points or replication not in self.points[key].outputs:
                 yield Task(key, self.plan.seed, replication)
 
-    def _run(self, tasks: list[Task]) -> None:
+    def _run(self, tasks: list[Task], rounds: int) -> None:
         outcomes = {task: self._replay[task] for task in tasks if task in self._replay}
         missing = [task for task in tasks if task not in outcomes]
         if missing and len(outcomes) < len(self._replay):
             raise Diverged
         for task in outcomes:
             del self._replay[task]
-        self.rounds += 1
+        self.rounds += rounds
         self.replayed += len(outcomes)
         self._count(outcomes.values())
         saved = self._run_directory.checkpoints.of(missing) if self._run_directory else None
@@ -199,14 +213,18 @@ class Evaluator:
             self.nfev += 1
             self.failures += isinstance(outcome, Failure)
 
-    def _file(self, task: Task, outcome: Outcome) -> None:
+    def _file(self, task: Task, outcome: Outcome, simulated: bool = True) -> None:
         y = None
         if not isinstance(outcome, Failure):
             self.layout = self.layout or Layout.of(outcome)
             try:
                 y = self.layout.vector(outcome)
-                self._session.known_good = self._session.known_good or task
+                if simulated:
+                    self._confirmed = True
+                    self._session.known_good = self._session.known_good or task
             except UnusableOutputs as error:
+                if not self._confirmed:
+                    raise ProblemError(f"warm_start does not match the simulator: {error}") from None
                 self.failures += 1
                 outcome = Failure("output", str(error))
                 self._warn(task, outcome)

@@ -45,6 +45,7 @@ def minimize(
     run_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[Step], object] | None = None,
     options: Mapping[str, Any] | None = None,
+    warm_start: tuple[ArrayLike, Any] | None = None,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
@@ -57,7 +58,7 @@ def minimize(
         constraints: `qso.Constraint` on (x, y), or SciPy's `LinearConstraint` or `NonlinearConstraint`.
         integers: One bool for each variable. This version takes continuous variables only.
         budget: The most simulations to run; by default it grows with the dimension.
-        method: "auto" or "gradient".
+        method: "trust-region", "gradient", or "auto" for the first.
         replications: How many to average at each point, or "auto".
         seed: Fixes all random numbers, the simulator's and the solver's.
         workers: 0 to simulate in this process, a number of processes, -1 for all cores, or a `Master`.
@@ -67,6 +68,7 @@ def minimize(
         run_dir: Where to keep a journal. Calling again with the same one resumes.
         callback: Called with each new recommended point. Returning True stops the search.
         options: The method's own settings; see docs/reference.md.
+        warm_start: Earlier evaluations as (points, outputs). They cost nothing, and the best is the start.
     """
     if integers is not None and any(integers):
         raise ProblemError("integers: this version takes continuous variables only")
@@ -80,7 +82,7 @@ def minimize(
         validate=validate,
         options=options,
     )
-    problem = Problem.stated(x0, bounds, objective, constraints)
+    problem = Problem.stated(x0, bounds, objective, constraints, warm_start)
     context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
     return search(Simulator.of(simulate), problem, settings, workers, context)
 

@@ -1,6 +1,7 @@
 """The problem as plain data: minimise f(x, y) subject to bounds, limits on Ax and limits on c(x, y)."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from qso.arrays import Array
 from qso.errors import ProblemError
+from qso.outputs import Layout, Outputs, UnusableOutputs, plain
+
+MAX_WARM_START = 100_000
 
 Function = Callable[[Array, Any], Any]
 
@@ -39,17 +43,31 @@ class Problem:
     objective: Function | None
     linear: Linear
     constraints: tuple[Constraint, ...]
+    warm_start: tuple[tuple[Array, Outputs], ...] = ()
+    """Earlier evaluations, which cost nothing."""
 
     @classmethod
     def stated(
-        cls, x0: ArrayLike, bounds: Any = None, objective: Function | None = None, constraints: Any = ()
+        cls,
+        x0: ArrayLike,
+        bounds: Any = None,
+        objective: Function | None = None,
+        constraints: Any = (),
+        warm_start: Any = None,
     ) -> "Problem":
         """Read a problem in any of the forms that SciPy's users write."""
         start = point("x0", x0)
         if objective is not None and not callable(objective):
             raise ProblemError(f"objective must be a function f(x, y), not {objective!r}")
         linear, nonlinear = _sort_constraints(constraints, start.size)
-        return cls(start, *_read_bounds(bounds, start.size), objective, linear, nonlinear)
+        return cls(
+            start,
+            *_read_bounds(bounds, start.size),
+            objective,
+            linear,
+            nonlinear,
+            _read_evaluations(warm_start, start.size),
+        )
 
 
 def point(name: str, value: ArrayLike) -> Array:
@@ -122,6 +140,37 @@ def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constr
                 f"or a NonlinearConstraint, not {given!r}"
             )
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), tuple(nonlinear)
+
+
+def _read_evaluations(given: Any, size: int) -> tuple[tuple[Array, Outputs], ...]:
+    """Rows with NaN or None for an output are those of failed simulations, and are left out."""
+    if given is None:
+        return ()
+    try:
+        points, outputs = given
+        if hasattr(outputs, "keys"):  # a mapping or a data frame, with one column for each output
+            names = list(outputs.keys())
+            outputs = [
+                dict(zip(names, row, strict=True)) for row in zip(*(outputs[n] for n in names), strict=True)
+            ]
+        rows = list(zip(np.asarray(points, dtype=float), outputs, strict=True))
+    except (TypeError, ValueError):
+        raise ProblemError(
+            "warm_start must be (points, outputs), with one entry of each for each evaluation"
+        ) from None
+    if len(rows) > MAX_WARM_START:
+        raise ProblemError(f"warm_start has {len(rows)} evaluations, over the limit of {MAX_WARM_START}")
+    evaluations = []
+    for i, (x, y) in enumerate(rows):
+        if (x := point(f"warm_start: point {i}", x)).size != size:
+            raise ProblemError(f"warm_start: point {i} has {x.size} values, but there are {size} variables")
+        with suppress(UnusableOutputs):
+            evaluations.append((x + 0.0, plain(y)))
+    if rows and not evaluations:
+        raise ProblemError("warm_start: none of its outputs are finite numbers")
+    if len({Layout.of(y) for _, y in evaluations}) > 1:
+        raise ProblemError("warm_start: its evaluations do not all have the same outputs")
+    return tuple(evaluations)
 
 
 def _of_x_alone(fun: Callable[..., Any], *args: Any) -> Function:

@@ -168,6 +168,7 @@ def _plan(
         settings.batch or before.get("batch") or max(master.workers, 1),
         settings.seed,
         replications,
+        simulator.stochastic,
     )
 
 
@@ -183,7 +184,7 @@ def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
         message = ""
     except BudgetSpent:
         message = f"the budget of {budget} simulations is spent, and progress had levelled off"
-        if not _levelled_off(evaluator.history, evaluator.nfev, space.dimension):
+        if not evaluator.settled and not _levelled_off(evaluator.history, evaluator.nfev, space.dimension):
             status = Status.BUDGET
             message = (
                 f"the budget of {budget} simulations ran out before the search settled; raise it to go on"

@@ -109,6 +109,7 @@ class Space:
         self.basis = steps @ directions
         self.origin = self._snapped(start + steps @ (shift + directions @ z))
         self.region = Region(region.faces, np.maximum(region.slack(z), 0.0))
+        self._exact: dict[bytes, Array] = {}
         self.dimension = directions.shape[1]
         self.inverse = (self.basis / self.scale[:, None] ** 2).T
 
@@ -118,10 +119,18 @@ class Space:
 
     def x(self, z: Array) -> Array:
         """The point to simulate for z."""
+        if (known := self._exact.get(z.tobytes())) is not None:
+            return known
         return self._snapped(self.lift(self.region.nearest(z))) if z.any() else self.origin
 
     def z(self, x: Array) -> Array:
         return (x - self.origin) @ self.inverse.T
+
+    def z_of_stored(self, x: Array) -> Array:
+        """A z that leads back to this very x, not to a neighbour that would be simulated anew."""
+        z = self.z(x)
+        self._exact[z.tobytes()] = x
+        return z
 
     def holds(self, x: Array) -> bool:
         z = self.z(x)

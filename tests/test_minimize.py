@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 import qso
 
 METHODS = {
+    "trust-region": {},
     "slsqp": {"method": "gradient"},
     "trust-constr": {"method": "gradient", "options": {"solver": "trust-constr"}},
 }
@@ -221,7 +222,8 @@ def test_a_simulator_may_scribble_on_x(minimize):
     [
         ({"x0": [np.nan, 1]}, "x0 must be finite"),
         ({"x0": [[1, 2], [3, 4]]}, "shape"),
-        ({"x0": np.zeros(60)}, "at most 50"),
+        ({"x0": np.zeros(60), "method": "gradient"}, "at most 50"),
+        ({"x0": np.zeros(101)}, "at most 100"),
         ({"bounds": [(0, 1)]}, "1 pairs, but there are 2"),
         ({"bounds": [(1, 0), (0, 1)]}, "no value lies between 1.0 and 0.0"),
         ({"budget": 0}, "budget: must be a whole number"),

@@ -110,3 +110,11 @@ def test_other_mistakes(load):
         load(model.format("mm1", "customers = -5"))
     with pytest.raises(ProblemError, match="variables: the model takes 5, but 1"):
         load(model.format("tandem", ""))
+
+
+def test_a_warm_start_from_a_table(load, tmp_path):
+    (tmp_path / "runs.csv").write_text("Lost;staff;rate;wait\n0,01;2;4,5;3\n;3;5;\n")
+    ((x, y),) = load(STUDY + 'warm_start = "runs.csv"').problem.warm_start
+    assert (x.tolist(), y) == ([4.5, 2], {"wait": 3, "lost": 0.01})
+    with pytest.raises(ProblemError, match=r"^solver.warm_start: other.csv: cannot be read"):
+        load(STUDY + 'warm_start = "other.csv"')

@@ -23,7 +23,7 @@ def solve(name, tmp_path):
 def test_mm1(tmp_path):
     answer = solve("mm1", tmp_path)
     assert answer["x"]["mu"] == pytest.approx(4.29716, abs=0.03)
-    assert answer["nfev"] < 81
+    assert answer["nfev"] <= 20
 
 
 def test_telemarketing(tmp_path):
@@ -31,11 +31,11 @@ def test_telemarketing(tmp_path):
     x = np.array(list(answer["x"].values()))
     lost = telemarketing.simulate(x, qso.Run(seed=99), calls=3_000_000)["lost"]
     assert (x - 0.5) @ [1, 5, 10, 15] + 100 * lost <= 1.25
-    assert answer["nfev"] < 501
+    assert answer["nfev"] <= 150
 
 
 def test_tandem(tmp_path):
     answer = solve("tandem", tmp_path)
     assert answer["fun"] <= 3.41
     assert np.add.reduceat(list(answer["x"].values()), [0, 3]) == pytest.approx([0.966, 0.6], abs=1e-12)
-    assert answer["nfev"] < 1827
+    assert answer["nfev"] <= 200

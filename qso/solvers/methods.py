@@ -7,7 +7,7 @@ from typing import Any
 from qso.errors import ProblemError, suggest
 from qso.evaluator import Evaluator
 from qso.quadfit import coefficient_count
-from qso.solvers import gradient
+from qso.solvers import gradient, trust
 from qso.space import Space
 from qso.validation import Table
 
@@ -26,6 +26,7 @@ class Method:
 METHODS = {
     method.name: method
     for method in [
+        Method("trust-region", trust.solve, trust.Options, lambda n: 100 * (n + 1), 100),
         Method("gradient", gradient.solve, gradient.Options, lambda n: 100 * coefficient_count(n), 50),
     ]
 }
@@ -33,7 +34,7 @@ METHODS = {
 
 def choose(name: str) -> Method:
     if name == "auto":
-        return METHODS["gradient"]
+        return METHODS["trust-region"]
     if name not in METHODS:
         raise ProblemError(f"method: there is no {name!r}; {suggest(str(name), ['auto', *METHODS])}")
     return METHODS[name]

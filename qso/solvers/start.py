@@ -6,7 +6,7 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.errors import SimulationError
-from qso.evaluator import Evaluator
+from qso.evaluator import EARLIER, Evaluator
 from qso.space import Space
 
 _FOOTHOLD_RADII = (0.1, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 8.0, 16.0)
@@ -30,7 +30,8 @@ def best_stored(evaluator: Evaluator, space: Space) -> tuple[Array, int]:
     for point in evaluator.points.values():
         length = next(r for r in range(len(point.outputs) + 1) if point.outputs.get(r) is None)
         length = min(length, evaluator.plan.replications or length)
-        if length and space.holds(point.x) and (y := point.mean(range(length))) is not None:
+        y = point.mean(range(length)) if length else point.outputs.get(EARLIER)
+        if y is not None and space.holds(point.x):
             values = evaluator.criteria(point.x, y)
             if np.isfinite(values).all():
                 ranked.append(
@@ -39,4 +40,4 @@ def best_stored(evaluator: Evaluator, space: Space) -> tuple[Array, int]:
     if not ranked:
         return np.zeros(space.dimension), 1
     length, *_, x = min(ranked)
-    return space.z(x), -length
+    return space.z_of_stored(x), max(-length, 1)

@@ -12,13 +12,15 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.errors import ProblemError, suggest
-from qso.problem import Constraint, Function, Linear, Problem
+from qso.outputs import Outputs
+from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
 from qso.search import Settings
 from qso.simulators.function import Simulator
 from qso.study.expressions import Expression, Parser, normal
 from qso.study.keys import at
 from qso.study.schema import Document
 from qso.study.simulators import build_simulator
+from qso.study.tables import read_columns
 from qso.study.text import read_text
 from qso.validation import read_table
 
@@ -63,7 +65,9 @@ def build_study(document: Document, folder: Path) -> Study:
     start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
     with at("solver", "."):
         settings = Settings.stated(
-            **solver.model_dump(by_alias=True, exclude={"timeout", "workers", "run_dir", "copies"}),
+            **solver.model_dump(
+                by_alias=True, exclude={"timeout", "workers", "run_dir", "copies", "warm_start"}
+            ),
             timeout=solver.timeout or document.simulator.timeout,
         )
     simulator, outputs = build_simulator(document.simulator, folder, np.clip(start, lower, upper))
@@ -72,11 +76,28 @@ def build_study(document: Document, folder: Path) -> Study:
     numbers = {n: float(v) for n, v in document.simulator.parameters.items() if type(v) in (int, float)}
     parser = Parser([*variables, *(outputs or ())], numbers, open_ended=outputs is None)
     objective = _objective(document, parser, outputs)
+    with at(f"solver.warm_start: {solver.warm_start}"):
+        earlier = (
+            _evaluations(folder / solver.warm_start, list(variables), outputs) if solver.warm_start else ()
+        )
     return Study(
         document,
         simulator,
-        Problem(start, lower, upper, objective, *_constraints(document, parser)),
+        Problem(start, lower, upper, objective, *_constraints(document, parser), earlier),
         settings,
+    )
+
+
+def _evaluations(
+    file: Path, variables: list[str], outputs: list[str] | None
+) -> tuple[tuple[Array, Outputs], ...]:
+    """Rows whose outputs are blank or NaN are those of failed simulations, and are left out."""
+    if not outputs:
+        raise ProblemError("its columns cannot be told without simulator.outputs; list them")
+    table = read_columns(file, variables, outputs, MAX_WARM_START)
+    rows = zip(table[:, : len(variables)], table[:, len(variables) :], strict=True)
+    return tuple(
+        (x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows if np.isfinite(y).all()
     )
 
 

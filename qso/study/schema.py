@@ -95,6 +95,7 @@ class SolverSection(Section):
     timeout: Duration | None = None
     workers: int = Field(default=-1, ge=-1)
     run_dir: str | None = None
+    warm_start: str | None = None
     copies: bool = True
 
 

@@ -1,0 +1,170 @@
+"""The subproblem: the best point of the models in the trust region."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from qso.arrays import Array
+from qso.solvers.trust.model import Model
+from qso.space import Region
+
+_ELASTIC = 300.0  # the price of missing a constraint, where the objective's slope is 1
+
+
+@dataclass(frozen=True)
+class Merit:
+    """f + penalty × ‖excess / units‖: what a step has to lower."""
+
+    lower: Array
+    upper: Array
+    units: Array
+    penalty: float
+
+    def excess(self, values: Array) -> Array:
+        c = values[..., 1:]
+        return np.linalg.norm(
+            np.maximum(np.maximum(self.lower - c, c - self.upper), 0.0) / self.units, axis=-1
+        )
+
+    def __call__(self, values: Array) -> Array:
+        return np.nan_to_num(values[..., 0] + self.penalty * self.excess(values), nan=np.inf, posinf=np.inf)
+
+
+@dataclass(frozen=True)
+class Step:
+    u: Array
+    gain: float
+    """By how much the model expects the merit to fall."""
+    merit: Merit
+    multipliers: Array
+    """The weights of (f, c) in the Lagrangian."""
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.u))
+
+
+def ball_minimum(gradient: Array, hessian: Array, radius: float) -> Array:
+    """The global minimum of a quadratic in a ball: u = −(H + σI)⁻¹g, for the least σ ≥ 0 that fits."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    g = gradient @ axes
+    size = max(np.abs(curvatures).max(), np.linalg.norm(g) / radius)
+    if size == 0:
+        return np.zeros_like(g)
+    g, shifted = g / size, (curvatures - min(curvatures[0], 0.0)) / size + 1e-13
+    for _ in range(50):  # Newton's method on 1/|u| = 1/radius rises to its root without overshooting
+        u = -g / shifted
+        length = np.linalg.norm(u)
+        if length <= radius * (1 + 1e-6):
+            break
+        shifted = shifted + (length / radius - 1) * length**2 / (u * u / shifted).sum()
+    if curvatures[0] < -1e-12 * size and length < radius:  # the hard case: no slope along the worst direction
+        u[0] = np.copysign(np.sqrt(radius**2 - u[1:] @ u[1:]), u[0])
+    return axes @ u
+
+
+class Subproblem:
+    """`margins` tighten the inequality constraints."""
+
+    def __init__(self, model: Model, region: Region, margins: Array | float = 0.0) -> None:
+        self._model, self._region = model, region
+        criteria, n = model.criteria, model.frame.centre.size
+        margins = np.minimum(margins, (criteria.upper - criteria.lower) / 2)
+        self._lower, self._upper = criteria.lower + margins, criteria.upper - margins
+        self._memo: tuple[bytes, Array] = (b"", np.empty(0))
+        self._here = model.values(np.zeros(n))
+        slopes = self._jacobian(np.zeros(n))
+        # Each function's unit is its change over the region.
+        probes = np.array([model.values(u) for u in np.outer([1, -1], np.ones(n) / np.sqrt(n))]) - self._here
+        units = np.maximum(
+            np.linalg.norm(slopes, axis=1), np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
+        )
+        self._units = np.where(units > 0, units, np.maximum(np.abs(self._here), 1e-100))
+        missed = criteria.excess(self._here)
+        self.blind = bool(missed.any() and (units[1:][missed > 0] <= 1e-9 * missed[missed > 0]).all())
+        """Infeasible, with no hint of the way out. Following the objective would lead further astray."""
+
+    def solve(self, radius: float = 1.0) -> Step:
+        model, n = self._model, self._model.frame.centre.size
+        multipliers = np.eye(self._here.size)[0]
+        u: Array = np.zeros(n)
+        start = u
+        if model.criteria.is_output:
+            u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
+            start = self._region.nearest(u)
+            start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
+        if np.isfinite(self._here).all() and not self.blind and not (model.criteria.is_output and self._region.holds(u)):
+            u, multipliers = self._by_sqp(start, radius)
+            u = self._region.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), 1e-300)))
+
+        there = model.values(u)
+        merit = Merit(self._lower, self._upper, self._units[1:], 0.0)
+        # The penalty must outweigh the multipliers, and whatever the step pays for feasibility.
+        penalty = max(2 * np.linalg.norm(multipliers[1:] * self._units[1:]), 0.1 * self._units[0])
+        if (mended := merit.excess(self._here) - merit.excess(there)) > 1e-12:
+            penalty = max(penalty, 2 * (there[0] - self._here[0]) / mended)
+        merit = Merit(self._lower, self._upper, self._units[1:], float(penalty))
+        gain = float(merit(self._here) - merit(there)) if np.isfinite(there).all() else 0.0
+        return Step(u, gain, merit, multipliers) if gain > 0 else Step(np.zeros(n), 0.0, merit, multipliers)
+
+    def _by_sqp(self, start: Array, radius: float) -> tuple[Array, Array]:
+        """The last variable is by how much the constraints are missed, so there is always a solution."""
+        n, units, here = start.size, self._units, self._here
+        limits = np.concatenate([self._lower, self._upper])
+        finite = np.isfinite(limits)
+        signs = np.vstack([np.diag(1 / units)[1:], -np.diag(1 / units)[1:]])[finite]
+        offsets = (np.concatenate([self._lower, -self._upper]) / np.tile(units[1:], 2))[finite]
+        near = self._region.offsets <= radius
+        faces, room = self._region.faces[near], self._region.offsets[near]
+        missed = max(0.0, float((offsets - signs @ here).max(initial=0.0)))
+        least = max(0.0, missed - 100 * radius)  # keeps the last variable of a like size to the others
+
+        def values(v: Array) -> Array:
+            found = self._model.values(v[:n])
+            return (
+                found if np.isfinite(found).all() else np.concatenate([[here[0] + 10 * units[0]], here[1:]])
+            )
+
+        def slack(v: Array) -> Array:
+            u, own = v[:n], signs @ values(v) - offsets + least + v[n] if len(signs) else []
+            return np.concatenate([own, room - faces @ u, [(radius**2 - u @ u) / (2 * radius), v[n]]])
+
+        def slack_jacobian(v: Array) -> Array:
+            by_u = np.vstack([signs @ self._jacobian(v[:n]), -faces, -v[:n] / radius, np.zeros(n)])
+            return np.column_stack(
+                [by_u, np.concatenate([np.ones(len(signs)), np.zeros(len(faces) + 1), [1]])]
+            )
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="scipy.optimize")
+            found = optimize.minimize(
+                lambda v: (values(v)[0] - here[0]) / units[0] + _ELASTIC * v[n],
+                np.append(start, missed - least),
+                jac=lambda v: np.append(self._jacobian(v[:n])[0] / units[0], _ELASTIC),
+                method="slsqp",
+                constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
+                options={"maxiter": 30, "ftol": 1e-7},
+            )
+        multipliers = np.eye(here.size)[0] - units[0] * np.nan_to_num(found.multipliers[: len(signs)]) @ signs
+        return np.nan_to_num(found.x[:n], posinf=0.0, neginf=0.0), multipliers
+
+    def _jacobian(self, u: Array) -> Array:
+        """Of (f, c), by the chain rule: the outputs' part is exact, and the cheap part differenced."""
+        if self._memo[0] != u.tobytes():
+            model, frame = self._model, self._model.frame
+            slopes = model.outputs.jacobian + model.outputs.hessian @ u
+            if not model.criteria.is_output:
+                h = min(max(1e-7 / frame.radius, 1e-6), 0.1)
+                x, y = model.space.lift(frame.z(u)), model.outputs(u)
+                moves = list(
+                    zip(h * frame.radius * (model.space.basis @ frame.axes).T, h * slopes.T, strict=True)
+                )
+                here = model.criteria.modelled(x, y)
+                changes = np.array([model.criteria.modelled(x + dx, y + dy) - here for dx, dy in moves])
+                for i in np.flatnonzero(~np.isfinite(changes).all(axis=1)):
+                    changes[i] = here - model.criteria.modelled(x - moves[i][0], y - moves[i][1])
+                slopes = np.nan_to_num(changes.T / h, posinf=0.0, neginf=0.0)
+            self._memo = (u.tobytes(), slopes)
+        return self._memo[1]
