@@ -48,12 +48,17 @@ def solve(name, seed):
         seed=seed,
     )
     count = 200 if name == "NETWORK-1" else 20_000
-    first, last = (np.mean([replicate(problem, x, qso.Run(10**6, r)) for r in range(count)], axis=0) for x in (start, result.x))
+    first, last = (
+        np.mean([replicate(problem, x, qso.Run(10**6, r)) for r in range(count)], axis=0)
+        for x in (start, result.x)
+    )
     return first[0], last[0], max(first[1:], default=0.0), max(last[1:], default=0.0), result.success
 
 
 def row(pool, name, seeds):
-    start, end, start_missed, missed, success = np.array(list(pool.map(solve, [name] * seeds, range(seeds)))).T
+    start, end, start_missed, missed, success = np.array(
+        list(pool.map(solve, [name] * seeds, range(seeds)))
+    ).T
     return (
         name,
         f"{start[0]:.4g}" + " (infeasible)" * bool(start_missed[0] > 0),

@@ -163,6 +163,8 @@ def _plan(
     before = (kept and kept.journal.has_outputs() and kept.journal.fact("settings")) or {}
     replications = settings.replications if simulator.stochastic else 1
     budget = settings.method.default_budget(space.dimension) * (replications or 5)
+    if not (settings.batch or before or master.workers):
+        log.warning("the cluster has no workers yet, so simulations will run one at a time; set `batch`")
     return Plan(
         settings.budget or max(budget, before.get("budget", 0)),
         settings.batch or before.get("batch") or max(master.workers, 1),

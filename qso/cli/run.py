@@ -1,6 +1,7 @@
 """`qso run`."""
 
 import json
+import os
 import signal
 import sys
 import time
@@ -34,6 +35,7 @@ class Request:
 
 def run_study(request: Request, as_json: bool) -> int:
     """Returns the exit status."""
+    os.environ.setdefault("RAY_SCHEDULER_EVENTS", "0")  # qso itself says what it waits for
     started, file = time.monotonic(), request.study
     interrupt_on_signals()
     with at(file):

@@ -16,11 +16,11 @@ class NoFoothold(SimulationError):
     """No point was found at which the simulator, the objective and the constraints all give numbers."""
 
 
-def footholds(space: Space, start: Array, rng: np.random.Generator) -> Iterator[Array]:
+def footholds(space: Space, start: Array, rng: np.random.Generator, count: int = 3) -> Iterator[Array]:
     """The start, then batches further and further from it, for as long as everything fails."""
     yield start[None]
     for radius in _FOOTHOLD_RADII if space.dimension else ():
-        yield space.region.sample(start, radius, 3, rng)
+        yield space.region.sample(start, radius, count, rng)
     raise NoFoothold
 
 

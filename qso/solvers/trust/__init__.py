@@ -9,6 +9,7 @@ from qso.evaluator import Evaluator
 from qso.solvers.start import best_stored, footholds
 from qso.solvers.trust.averaging import Averaging
 from qso.solvers.trust.descent import FURTHEST, Descent, Ending
+from qso.solvers.trust.geometry import cross
 from qso.solvers.trust.model import Frame
 from qso.solvers.trust.path import Path
 from qso.solvers.trust.record import Record
@@ -29,9 +30,16 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
     rng, record = solver_generator(evaluator.plan.seed, evaluator.leg), Record(evaluator, space)
     start, _ = best_stored(evaluator, space)
     resumed = not evaluator.plan.replications and record.unused_replication > 1
-    replications = record.new_path(1) if resumed else range(evaluator.plan.replications or 1)
-    batches = (record.simulate(zs, replications) for zs in footholds(space, start, rng))
-    path = Path(record, replications, next(row for rows in batches for row in rows if row is not None))
+    # Slots that a design of 2n + 2 points leaves over lengthen the first path.
+    length = evaluator.plan.replications or max(1, evaluator.plan.batch // (2 * space.dimension + 2))
+    replications = record.new_path(length) if resumed else range(length)
+    slots = evaluator.plan.batch // length
+    batches = footholds(space, start, rng, max(slots, 3))
+    if slots > 1 and space.dimension and not len(record):  # the first survey need not wait for the start
+        design = space.region.fold(start + options.radius * cross(space.dimension, rng, slots, taken=1))
+        batches = itertools.chain([np.vstack([start, design])], batches)
+    rows = (row for zs in batches for row in record.simulate(zs, replications) if row is not None)
+    path = Path(record, replications, next(rows))
     if space.dimension == 0:
         return "the bounds and linear constraints leave only one point"
 

@@ -31,14 +31,17 @@ class _Champion:
 
     z: Array
     leads: list[float] = field(default_factory=list)  # over the centre, round by round
-    values: list[Array] = field(default_factory=list)  # its (f, c), above the centre's
+    values: list[Array] = field(default_factory=list)  # its (f, c)
 
     def verdict(self, criteria: Criteria) -> bool | None:
         """Whether it is better than the centres that it has met, once that is clear."""
         if (count := len(self.leads)) < 2:
             return None
-        own, theirs = map(criteria.violation, np.mean(self.values, axis=0))
-        if own > theirs or sum(self.leads) <= 0 or count > _ROUNDS_AVERAGED:
+        if (
+            criteria.violation(np.mean(self.values, axis=0))
+            or sum(self.leads) <= 0
+            or count > _ROUNDS_AVERAGED
+        ):
             return False
         clear = count >= 3 and np.mean(self.leads) > 2.5 * np.std(self.leads, ddof=1) / math.sqrt(count)
         return True if clear else None
@@ -52,6 +55,7 @@ class Averaging:
         self._fixed = record.evaluator.plan.replications
         self._effort = 0.0  # simulations spent while noise was what held the search back
         self._safe = frame.centre
+        self._blind = False
         self._scouts: list[Array] = []
         self._champion = _Champion(frame.centre)
 
@@ -68,8 +72,10 @@ class Averaging:
             if centre is None:
                 self._frame = Frame(self._safe, 0.7 * self._frame.radius, self._frame.axes)
                 continue
+            if self._blind and self._find_way_out(centre):
+                continue
             outlook, self._safe = self._look(), self._frame.centre
-            u = self._move(outlook)
+            u, self._blind = self._move(outlook), outlook.subproblem.blind
             factor = self._adapt(outlook, self._record.evaluator.nfev - before)
             if self._champion_wins(outlook, centre, champion):
                 u, factor = self._frame.u(self._champion.z), 0.3
@@ -103,6 +109,16 @@ class Averaging:
         rows = self._record.simulate([*named, *frame.z(corners)], path)
         return rows[0], rows[1] if racing else None
 
+    def _find_way_out(self, centre: int) -> bool:
+        """Where all was equally infeasible, go straight to a point of this round that is less so."""
+        record = self._record
+        violations = [record.evaluator.criteria.violation(values) for values in record.values[centre:]]
+        if min(violations) < violations[0]:
+            z = record.z[centre + int(np.argmin(violations))]
+            self._frame = Frame(z, self._frame.radius / 2, self._frame.axes)
+            self._modeller, self._blind, self._scouts = Modeller(record), False, []
+        return not self._blind
+
     def _look(self) -> Outlook:
         return Outlook(self._modeller.smoothed(self._frame), self._record, self._rng, _CAUTION, _APPROACH)
 
@@ -134,8 +150,8 @@ class Averaging:
         travelling = step.gain > 2 * math.hypot(outlook.gain_error, outlook.limit_error) and step.length > 0.9
         self._effort = self._effort * (0.8 if travelling else 1.0) + spent * (noise > 0.3 * outlook.misfit)
         self._record.evaluator.settled = not travelling and replications >= 5 * (self._n + 2)
-        if outlook.subproblem.blind:
-            self._record.evaluator.settled = False
+        stranded = model.criteria.violation(model.values(step.u)) and self._frame.radius < 0.2
+        if outlook.subproblem.blind or stranded:  # nothing in this region is feasible, so look further
             return 1.5 if self._frame.radius < 100 else 1.0
         if travelling:
             return 1.3 if outlook.bend < 0.5 * step.gain else 1.0
@@ -151,9 +167,9 @@ class Averaging:
 
     def _champion_wins(self, outlook: Outlook, centre: int, row: int | None) -> bool:
         if row is not None:
-            own, theirs = values = self._record.values[[row, centre]]
+            own, theirs = self._record.values[[row, centre]]
             self._champion.leads.append(float(outlook.step.multipliers @ (theirs - own)))
-            self._champion.values.append(values)
+            self._champion.values.append(own)
         if (verdict := self._champion.verdict(outlook.model.criteria)) is not None:
             self._champion = _Champion(self._champion.z if verdict else self._frame.centre)
         return bool(verdict)

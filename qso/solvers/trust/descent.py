@@ -6,11 +6,12 @@ from enum import Enum, auto
 import numpy as np
 
 from qso.arrays import Array
+from qso.solvers.trust.geometry import cross
 from qso.solvers.trust.model import Frame, Modeller
 from qso.solvers.trust.outlook import Outlook, Verdict
 from qso.solvers.trust.path import Path
 
-_OTHER_LENGTHS = (2.0, 0.5, 4.0, 0.25)  # of the further steps of a round
+_OTHER_LENGTHS = (2.0, 0.5, 4.0, 1.4, 0.25, 0.7, 2.8)  # of the further steps of a round
 FURTHEST = 1e9
 """A search that has gone this many scales from its start is running away."""
 
@@ -55,11 +56,10 @@ class Descent:
         """
         n, slots, rng = self._n, self._path.slots, self._rng
         stored = self.frame.u(self._record.z)
-        if not again and np.linalg.matrix_rank(stored[np.linalg.norm(stored, axis=1) <= 2], tol=0.05) == n:
+        if not again and np.linalg.matrix_rank(stored[np.linalg.norm(stored, axis=1) <= 3], tol=0.05) == n:
             return
-        moves = rng.permutation(np.diag(rng.choice([-1.0, 1.0], n) if again else np.ones(n)))
-        spare = np.vstack([-moves, 0.5 * rng.standard_normal((slots, n)) / np.sqrt(n)])[: -n % slots]
-        for group in moves[:, None] if slots == 1 else [np.vstack([moves, spare])]:
+        moves = cross(n, rng, slots) * (rng.choice([-1.0, 1.0], n) if again else 1.0)
+        for group in rng.permutation(moves)[:, None] if slots == 1 else [moves]:
             rows = self._path.simulate(self._record.space.region.fold(self.frame.z(group)))
             self._centre = min([self._centre, *(row for row in rows if row is not None)], key=self._path.rank)
 

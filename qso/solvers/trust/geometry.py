@@ -74,6 +74,14 @@ def most_promising(gains: Array, covariance: Array, count: int) -> list[int]:
     return picked
 
 
+def cross(dimension: int, rng: np.random.Generator, slots: int, taken: int = 0) -> Array:
+    """A unit step along each axis; then, to fill the last round, the opposite ones and some at random."""
+    axes = np.eye(dimension)
+    others = rng.standard_normal((slots, dimension))
+    others *= rng.uniform(0.2, 2.0, (slots, 1)) / np.linalg.norm(others, axis=1, keepdims=True)
+    return np.vstack([axes, -axes, others])[: dimension + -(dimension + taken) % slots]
+
+
 def simplex(dimension: int, rng: np.random.Generator) -> Array:
     """The corners of a regular simplex on the unit sphere, turned at random."""
     corners = rng.standard_normal((dimension + 1, dimension))

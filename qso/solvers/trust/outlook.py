@@ -57,7 +57,9 @@ class Outlook:
         self.probes = candidates(self.region, np.zeros_like(step.u), rng, step.u.size + 4)
         errors = _deviations(self._covariance(np.vstack([step.u, self.probes])))
         self.gain_error = float(errors[0])
-        self.limit_error = float(np.linalg.norm(step.multipliers[1:] @ sensitivities[1:] * model.value_errors()))
+        self.limit_error = float(
+            np.linalg.norm(step.multipliers[1:] @ sensitivities[1:] * model.value_errors())
+        )
         """From not knowing just where the constraints' limits lie."""
         self.doubt = float(errors[1:].max())
         """The largest error of the model's coefficients."""

@@ -95,7 +95,11 @@ class Subproblem:
             u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
             start = self._region.nearest(u)
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
-        if np.isfinite(self._here).all() and not self.blind and not (model.criteria.is_output and self._region.holds(u)):
+        if (
+            np.isfinite(self._here).all()
+            and not self.blind
+            and not (model.criteria.is_output and self._region.holds(u))
+        ):
             u, multipliers = self._by_sqp(start, radius)
             u = self._region.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), 1e-300)))
 
