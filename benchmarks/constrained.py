@@ -69,7 +69,7 @@ def row(pool, name, seeds):
 
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if sys.argv[1:] else 6
+    seeds = int(sys.argv[1]) if sys.argv[1:] else 4
     with ProcessPoolExecutor() as pool:
         header = ["Problem", "Start", "Answer: median (worst)", "Feasible", "Largest E[g]"]
         table(header, (row(pool, name, seeds) for name in NAMES))

@@ -11,8 +11,8 @@ from tables import table
 import qso
 from qso.models import telemarketing
 
-SEEDS = range(10)
-POINTS = {"overloaded": [1.0, 0.6, 0.6, 0.6], "far overloaded": [0.6, 0.6, 0.6, 0.6]}
+SEEDS = range(6)
+POINTS = {"overloaded": [1.0, 0.6, 0.6, 0.6], "near the optimum": [1.55, 0.5, 0.5, 0.5]}
 CALLS = 50_000
 
 
@@ -47,7 +47,7 @@ def differenced(step, pairs, master, x, seed):
 
 def rows(master):
     estimators = {"qso.gradient": fitted}
-    for step, pairs in [(1e-6, 1), (1e-3, 1), (1e-2, 1), (1e-2, 3), (1e-1, 1)]:
+    for step, pairs in [(1e-6, 1), (1e-3, 1), (1e-2, 3), (1e-1, 3)]:
         estimators[f"central differences, relative step {step:g}" + f", mean of {pairs}" * (pairs > 1)] = (
             partial(differenced, step, pairs)
         )

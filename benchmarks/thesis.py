@@ -24,7 +24,7 @@ VARIANTS = {
 
 
 def rescored(result):
-    lost = telemarketing.simulate(result.x, qso.Run(seed=10**6), calls=5_000_000)["lost"]
+    lost = telemarketing.simulate(result.x, qso.Run(seed=10**6), calls=3_000_000)["lost"]
     return (result.x - 0.5) @ [1, 5, 10, 15] + 100 * lost
 
 
@@ -58,7 +58,7 @@ def rows(master, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     with qso.Master() as master:
         header = ["Study and reference", "Method", "Reached", "Median (worst)", "Simulations", "Thesis"]
         table(header, rows(master, parser.parse_args().seeds))

@@ -104,7 +104,11 @@ class Descent:
             trail.append(self._record.values[self._centre, 0])
 
     def _look(self) -> Outlook:
-        return Outlook(self._modeller.through(self.frame, self._centre), self._record, self._rng)
+        # Many simulators blow up at a bound. That costs a lone step one point, but a batch a whole round.
+        approach = 1.0 if self._path.slots == 1 else 0.7
+        return Outlook(
+            self._modeller.through(self.frame, self._centre), self._record, self._rng, 0.0, approach
+        )
 
     def _advance(self, outlook: Outlook) -> None:
         """The classical round: try the model's step. If it fails, repair an unsure model, or else shrink."""
@@ -140,7 +144,7 @@ class Descent:
     def _steps(self, outlook: Outlook) -> list[Array]:
         step = outlook.step
         steps = [step.u]
-        for length in _OTHER_LENGTHS[: (self._path.slots - 1) // 3]:
+        for length in _OTHER_LENGTHS[: self._path.slots // 4]:
             u = outlook.subproblem.solve(length if length > 1 else length * step.length).u
             if min(np.linalg.norm(u - other) for other in (*steps, 0 * u)) > 0.1 * step.length:
                 steps.append(u)

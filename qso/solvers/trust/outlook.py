@@ -129,7 +129,7 @@ class Outlook:
         points = self.probes
         if planned or count > 1:
             around = planned[0] if planned else np.zeros_like(self.step.u)
-            points = around + 0.6 * (
+            points = around + 0.4 * (
                 candidates(self.region, around, self._rng, 2 * count + around.size) - around
             )
         points = np.vstack([*planned, points])
