@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from qso.problem import Constraint
     from qso.result import Gradient, Result
     from qso.scipy_adapter import scipy_method
+    from qso.simulators.external.command import Command
     from qso.streams import Run
 
 _HOMES = {
+    "Command": "simulators.external.command",
     "Constraint": "problem",
     "Gradient": "result",
     "JournalError": "errors",
@@ -33,6 +35,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Command",
     "Constraint",
     "Gradient",
     "JournalError",

@@ -1,6 +1,7 @@
 """The errors that users meet, and the wording that they share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -47,3 +48,12 @@ def positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < float("inf"):
         raise ProblemError(f"{name}: must be a number above zero, not {value!r}")
     return float(value)
+
+
+@contextmanager
+def at(key: object, joint: str = ": ") -> Iterator[None]:
+    """Put a file or a key in front of any mistake that is found inside."""
+    try:
+        yield
+    except ProblemError as error:
+        raise ProblemError(f"{key}{joint}{error}") from error.__cause__

@@ -3,6 +3,9 @@
 import math
 import re
 
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""1,234 may be a thousand and more, or one and a bit."""
+
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?", re.ASCII)
 _WITHOUT_E = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # Fortran drops it from 1.0E-100
 _NOT_FINITE = re.compile(r"[+-]?(?:[qs]?nan(?:\(\w*\))?[qs]?|inf(?:inity)?|∞|1\.#(?:ind|inf|[qs]nan)\d*)|\*+")

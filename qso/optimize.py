@@ -131,7 +131,10 @@ def gradient(
         settings, solver_generator(seed if settings.sampling_seed is None else settings.sampling_seed)
     )
 
-    with master_for(workers, timeout) as master, closing(master._session(simulator, timeout)) as session:
+    with (
+        master_for(workers, simulator, timeout) as master,
+        closing(master._session(simulator, timeout)) as session,
+    ):
         evaluator = Evaluator(problem, plan, session)
         if previous:
             _recall(previous._memory, evaluator, estimator, keep_radius=radius is None)

@@ -21,13 +21,22 @@ log = logging.getLogger("qso")
 
 class RunDirectory:
     def __init__(
-        self, path: Path, simulator: Simulator, variables: Sequence[str], seed: int, same_simulator: bool
+        self,
+        path: Path,
+        simulator: Simulator,
+        variables: Sequence[str],
+        seed: int,
+        same_simulator: bool,
+        table: bool = False,
     ) -> None:
+        """A `table` of points may not be added to a search, which could then no longer be replayed."""
         self.journal = journal.Journal(path)
         self.checkpoints = Checkpoints(path)
         self._simulator = simulator
         self._ran = False
         try:
+            if table and "method" in (self.journal.fact("settings") or {}):
+                raise JournalError(f"{path} holds an optimisation; choose another run directory")
             self._facts: dict[str, Any] = {
                 "variables": list(variables),
                 "seed": seed if simulator.takes_run else None,
@@ -96,7 +105,7 @@ def set_aside(path: Path) -> Path | None:
     try:
         target = next(t for n in itertools.count(1) if not (t := path.with_name(f"{path.name}.{n}")).exists())
         target.mkdir()
-        for name in (f"{journal.FILE}-journal", journal.FILE, "checkpoints"):
+        for name in (f"{journal.FILE}-journal", journal.FILE, "checkpoints", "failures"):
             if (path / name).exists():
                 (path / name).rename(target / name)
         return target

@@ -93,11 +93,11 @@ class Context:
 
 
 @contextmanager
-def master_for(workers: int | Master, timeout: float | None) -> Iterator[Master]:
+def master_for(workers: int | Master, simulator: Simulator, timeout: float | None) -> Iterator[Master]:
     if isinstance(workers, Master):
         yield workers
-    else:  # only a process of its own can be killed when its time is up
-        with Master(1 if workers == 0 and timeout else workers) as master:
+    else:  # only a process of its own can be killed, with all that it started
+        with Master(1 if workers == 0 and (timeout or simulator.external) else workers) as master:
             yield master
 
 
@@ -130,9 +130,9 @@ def search(
             run_directory = stack.enter_context(
                 RunDirectory(context.run_dir, simulator, variables, settings.seed, settings.same_simulator)
             )
-        master = stack.enter_context(master_for(workers, settings.timeout))
+        master = stack.enter_context(master_for(workers, simulator, settings.timeout))
         session = stack.enter_context(closing(master._session(simulator, settings.timeout, context.name)))
-        plan = _plan(settings, simulator, space, master, run_directory)
+        plan = plan_for(settings, simulator, space, master, run_directory)
         if run_directory:
             run_directory.journal.state(problem=_describe(problem, context), settings=_record(settings, plan))
 
@@ -156,8 +156,8 @@ def search(
         return result
 
 
-def _plan(
-    settings: Settings, simulator: Simulator, space: Space, master: Master, kept: RunDirectory | None
+def plan_for(
+    settings: Settings, simulator: Simulator, space: Space, master: Master, kept: RunDirectory | None = None
 ) -> Plan:
     """A resumed run keeps the batch and budget that it had, unless others are asked for."""
     before = (kept and kept.journal.has_outputs() and kept.journal.fact("settings")) or {}

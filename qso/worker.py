@@ -1,7 +1,6 @@
 """A worker: holds simulators, and runs one simulation at a time."""
 
 import os
-import platform
 import socket
 import sys
 import time
@@ -13,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
+from qso.errors import QsoError
 from qso.messages import Done, Failure, Hello, Load, Loaded, Outcome, Reply, Request, Saved, Simulate
 from qso.outputs import UnusableOutputs, plain
+from qso.simulators import site
 from qso.simulators.function import Simulator
 from qso.simulators.workspace import Workspace
 from qso.streams import Run
@@ -25,7 +26,7 @@ MAX_MESSAGE = 8000
 
 def hello() -> Hello:
     host = socket.gethostname()
-    return Hello(host, f"{host}:{os.getpid()}", f"{sys.platform}-{platform.machine()}")
+    return Hello(host, f"{host}:{os.getpid()}", site.platform())
 
 
 def simulate(simulator: Simulator, request: Simulate, send: Callable[[Reply], None]) -> Done:
@@ -38,6 +39,8 @@ def simulate(simulator: Simulator, request: Simulate, send: Callable[[Reply], No
         outcome = plain(simulator(np.array(x), run))
     except UnusableOutputs as error:
         outcome = Failure("output", str(error))
+    except QsoError as error:  # worded for the user already
+        outcome = Failure("error", str(error))
     except (Exception, SystemExit) as error:
         outcome = Failure("error", _describe(error))
     return Done(outcome, time.perf_counter() - started)

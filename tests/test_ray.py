@@ -6,13 +6,14 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from helpers import alive, fingerprint, lines, qso_command, query, recorded, start_qso, wait_for
 from testcluster import NODE, private_cluster
 
 import qso
-from qso.messages import Needs
+from qso.messages import Needs, Task
 from qso.pools.ray.placement import Node, share_out
 
 
@@ -98,6 +99,22 @@ def test_timeouts_checkpoints_and_crashes_on_ray(cluster, tmp_path):
     with qso.Master(ray=cluster.address) as master:
         assert master.evaluate(simulate, [0], timeout=1.5) == [2]
         wait_for(lambda: not alive(int(lines(tmp_path / "child")[0])), 20)
+
+
+def test_a_program_and_its_files_are_shipped(cluster, tmp_path):
+    (tmp_path / ".gitignore").write_text("*")
+    (tmp_path / "data.txt").write_text("7")
+    (tmp_path / "prog").write_text('#!/bin/sh\necho "$1"; cat data.txt')
+    (tmp_path / "prog").chmod(0o755)
+    command = qso.Command(["./prog", "{x1}"], files=["data.txt"], directory=tmp_path)
+    with (
+        qso.Master(ray=cluster.address) as master,
+        closing(master._session(command._simulator(), None)) as session,
+    ):
+        for file in tmp_path.iterdir():  # packed by now, so the workers can only have their own copies
+            file.unlink()
+        session.run([Task((2.0,), 0, 0)], (news := []).extend)
+    assert [attempt.outcome for _, attempt in news] == [[2, 7]]
 
 
 MODEL = """

@@ -118,3 +118,23 @@ def test_a_warm_start_from_a_table(load, tmp_path):
     assert (x.tolist(), y) == ([4.5, 2], {"wait": 3, "lost": 0.01})
     with pytest.raises(ProblemError, match=r"^solver.warm_start: other.csv: cannot be read"):
         load(STUDY + 'warm_start = "other.csv"')
+
+
+def test_the_option_file_of_the_thesis(load, tmp_path, caplog):
+    text = "QS_SR=9\r\nSO_HI=1.0D+13\r\nQS_NP1 20\r\n\r\nqs_ur 2.5D-1\r\n"
+    text += "QS_PF:90\r\nQS_FG=3\r\nSGCFN=qso.cfn\r\nQS_SRx7.0\r\n"
+    (tmp_path / "qso.in").write_bytes(text.encode("utf-8-sig"))
+    settings = load(STUDY + 'options_file = "qso.in"\noptions = { points = 30 }').settings
+    assert settings.method.name == "gradient"
+    assert settings.options.model_dump(exclude_unset=True) == {
+        "radius": 7 / 3.5,
+        "points": 30,
+        "shrink": 0.25,
+        "fit_fraction": 0.9,
+        "adjusted": True,
+        "normality_test": False,
+    }
+    assert "no meaning here: SO_HI, SGCFN" in caplog.text
+    (tmp_path / "qso.in").write_text("QS_UR=0,5")
+    with pytest.raises(ProblemError, match=r"^solver.options_file: qso.in: line 1: QS_UR is '0,5'"):
+        load(STUDY + 'options_file = "qso.in"')

@@ -11,7 +11,7 @@ CLEAN = "rate,staff,wait\n3.5,2,0.125\n1200,4,\n"
 def read(tmp_path):
     def read(text, encoding="utf-8"):
         (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-        return read_columns(tmp_path / "t.csv", ["rate", "staff"], ["wait"], 5)
+        return read_columns(tmp_path / "t.csv", ["rate", "staff"], ["wait"], 5).numbers
 
     return read
 

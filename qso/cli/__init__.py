@@ -1,11 +1,14 @@
 """The `qso` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import functools
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from qso.cli.terminal import exit_status
 from qso.errors import ProblemError, QsoError
 from qso.version import __version__
 
@@ -17,6 +20,36 @@ app.add_typer(master_app, name="master", help="Keep a shared master on a Ray clu
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Address = Annotated[str, typer.Option("--ray", metavar="ADDRESS", help="The Ray cluster: HOST:PORT or auto.")]
+
+
+Study = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
+Workers = Annotated[
+    int | None, typer.Option(min=-1, metavar="N", help="Processes: all cores by default, 0 for none.")
+]
+Cluster = Annotated[
+    str | None, typer.Option("--ray", metavar="ADDRESS", help="Simulate on this Ray cluster.")
+]
+RunDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="For the journal: beside the study by default.")
+]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Set the earlier run aside and start anew.")]
+Same = Annotated[
+    bool, typer.Option("--same-simulator", help="Resume though the simulator changed: its results did not.")
+]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="By default, standard output.")
+]
+
+
+def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(**arguments: object) -> None:
+        try:
+            command(**arguments)
+        except KeyboardInterrupt as interrupt:
+            raise typer.Exit(exit_status(interrupt)) from None
+
+    return guarded
 
 
 def main() -> None:
@@ -50,27 +83,52 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = 
 
 
 @app.command()
+@_interruptible
+def check(study: Study, workers: Workers = None, ray: Cluster = None, json: Json = False) -> None:
+    """Validate a study, and try its start."""
+    from qso.cli.check import check_study
+    from qso.cli.opened import Request
+
+    check_study(Request(study, workers, ray), json)
+
+
+@app.command()
+@_interruptible
 def run(
-    study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
-    workers: Annotated[
-        int | None,
-        typer.Option(min=-1, metavar="N", help="Worker processes: all cores by default, 0 for none."),
-    ] = None,
-    run_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where to keep the journal: STUDY.qso by default.")
-    ] = None,
-    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this Ray cluster.")] = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Set the earlier run aside and start anew.")] = False,
-    same_simulator: Annotated[
-        bool,
-        typer.Option("--same-simulator", help="Resume though the simulator changed: its results did not."),
-    ] = False,
+    study: Study,
+    workers: Workers = None,
+    ray: Cluster = None,
+    run_dir: RunDir = None,
+    fresh: Fresh = False,
+    same_simulator: Same = False,
     json: Json = False,
 ) -> None:
     """Optimise a study. The same command again resumes it."""
-    from qso.cli.run import Request, run_study
+    from qso.cli.opened import Request
+    from qso.cli.run import run_study
 
-    raise typer.Exit(run_study(Request(study, workers, run_dir, ray, fresh, same_simulator), json))
+    raise typer.Exit(run_study(Request(study, workers, ray, run_dir, fresh, same_simulator), json))
+
+
+@app.command("eval")
+@_interruptible
+def evaluate(
+    study: Study,
+    points: Annotated[Path, typer.Argument(metavar="POINTS.csv")],
+    output: Output = None,
+    replications: Annotated[int | None, typer.Option(min=1, metavar="N", help="For each point.")] = None,
+    workers: Workers = None,
+    ray: Cluster = None,
+    run_dir: RunDir = None,
+    fresh: Fresh = False,
+    same_simulator: Same = False,
+) -> None:
+    """Simulate a table of points, resumably, and write CSV."""
+    from qso.cli.evaluate import evaluate_points
+    from qso.cli.opened import Request
+
+    request = Request(study, workers, ray, run_dir, fresh, same_simulator)
+    raise typer.Exit(evaluate_points(request, points, output, replications))
 
 
 @app.command()

@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from rich.console import Console
 from rich.progress import (
@@ -19,69 +19,63 @@ from rich.progress import (
 from qso.cli.summary import duration
 from qso.evaluator import Evaluator
 
-Watch = Callable[[Evaluator], None]
+Show = Callable[[int, int, str], None]
+"""Takes the simulations done, their total, and a few words on how things stand."""
 
 _AFTER_NEWS, _AFTER_SILENCE = 1.0, 30.0  # the least seconds between lines of a log
+_console = Console(file=sys.stderr, highlight=False, markup=False, emoji=False)
+
+
+def progress() -> AbstractContextManager[Show]:
+    return _bar() if sys.stderr.isatty() and _console.is_interactive else _lines()
 
 
 @contextmanager
-def progress(sign: int) -> Iterator[Watch]:
-    console = Console(stderr=True, highlight=False, markup=False, emoji=False)
-    handler = _Notices(console)
-    logging.getLogger("qso").addHandler(handler)
+def notices() -> Iterator[None]:
+    """Show qso's warnings, above the bar if there is one."""
+    logging.getLogger("qso").addHandler(handler := _Notices())
     try:
-        with (_bar if sys.stderr.isatty() and console.is_interactive else _lines)(console, sign) as watch:
-            yield watch
+        yield
     finally:
         logging.getLogger("qso").removeHandler(handler)
 
 
-class _Notices(logging.Handler):
-    def __init__(self, console: Console) -> None:
-        super().__init__()
-        self._console = console
+def search_state(run: Evaluator, sign: int) -> str:
+    if not run.history:
+        return "starting"
+    best = run.history[-1]
+    parts = {
+        f"best {sign * best.fun:.6g}" + " (infeasible)" * bool(best.violation): True,
+        f"{run.failures} failed": run.failures,
+        f"{run.replayed} from the journal": run.replayed,
+    }
+    return ", ".join(part for part, shown in parts.items() if shown)
 
+
+class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        self._console.print(f"qso: {record.getMessage()}", style="yellow", soft_wrap=True)
+        _console.print(f"qso: {record.getMessage()}", style="yellow", soft_wrap=True)
 
 
 @contextmanager
-def _bar(console: Console, sign: int) -> Iterator[Watch]:
+def _bar() -> Iterator[Show]:
     state = TextColumn("{task.description}", markup=False)
     columns = (SpinnerColumn(), BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), state)
-    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+    with Progress(*columns, console=_console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("starting", total=None)
-        yield lambda run: bar.update(
-            task, completed=run.nfev, total=run.plan.budget, description=_state(run, sign)
-        )
+        yield lambda done, total, words: bar.update(task, completed=done, total=total, description=words)
 
 
 @contextmanager
-def _lines(console: Console, sign: int) -> Iterator[Watch]:
+def _lines() -> Iterator[Show]:
     started = time.monotonic()
-    last_time, last_state = -_AFTER_SILENCE, ""
+    last_time, last_words = -_AFTER_SILENCE, ""
 
-    def watch(run: Evaluator) -> None:
-        nonlocal last_time, last_state
-        now, state = time.monotonic() - started, _state(run, sign)
-        if run.history and now - last_time >= (_AFTER_SILENCE if state == last_state else _AFTER_NEWS):
-            last_time, last_state = now, state
-            print(
-                f"{duration(now):>8}  {run.nfev}/{run.plan.budget} simulations, {state}",
-                file=sys.stderr,
-                flush=True,
-            )
+    def show(done: int, total: int, words: str) -> None:
+        nonlocal last_time, last_words
+        now = time.monotonic() - started
+        if now - last_time >= (_AFTER_SILENCE if words == last_words else _AFTER_NEWS):
+            last_time, last_words = now, words
+            print(f"{duration(now):>8}  {done}/{total} simulations, {words}", file=sys.stderr, flush=True)
 
-    yield watch
-
-
-def _state(run: Evaluator, sign: int) -> str:
-    if not run.history:
-        return "simulating the start"
-    best = run.history[-1]
-    state = f"best {sign * best.fun:.6g}" + " (infeasible)" * bool(best.violation)
-    return (
-        state
-        + f", {run.failures} failed" * bool(run.failures)
-        + f", {run.replayed} from the journal" * bool(run.replayed)
-    )
+    yield show

@@ -11,11 +11,12 @@ def answer_lines(
     x: Mapping[str, float],
     fun: float,
     outputs: Mapping[str, float] | Sequence[float],
+    title: str = "",
 ) -> list[str]:
     """`problem` is as the journal describes it."""
     if not isinstance(outputs, Mapping):
         outputs = {f"y[{i}]": value for i, value in enumerate(outputs)}
-    rows = [("maximum" if problem.get("maximize") else "minimum", f"{fun:.6g}", ""), ("", "", "")]
+    rows = [(title or ("maximum" if problem.get("maximize") else "minimum"), f"{fun:.6g}", ""), ("", "", "")]
     for (name, value), lower, upper in zip(x.items(), problem["lower"], problem["upper"], strict=True):
         note = (
             "fixed"

@@ -5,7 +5,11 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import FrameType
+from typing import TextIO
+
+from qso.errors import ProblemError
 
 
 class Terminated(KeyboardInterrupt):
@@ -36,3 +40,29 @@ def interrupt_on_signals() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, interrupt)
+
+
+def exit_status(interrupt: KeyboardInterrupt) -> int:
+    print("qso: interrupted; the same command resumes", file=sys.stderr)
+    return 128 + getattr(interrupt, "number", signal.SIGINT)
+
+
+@contextmanager
+def output_to(file: Path | None) -> Iterator[TextIO]:
+    """Standard output, or a file that appears whole or not at all. It is opened first, to fail early."""
+    if file is None:
+        yield sys.stdout
+        return
+    part = file.absolute().with_name(f".{file.name}.{os.getpid()}.part")
+    try:
+        if file.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        stream = part.open("w", encoding="utf-8", errors="backslashreplace", newline="")
+    except OSError as error:
+        raise ProblemError(f"cannot write {file}: {error.strerror}") from error
+    try:
+        with stream:
+            yield stream
+        part.replace(file)
+    finally:
+        part.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from qso.arrays import Array
@@ -21,12 +22,16 @@ class Simulator:
     takes_run: bool
     stochastic: bool
     identity: dict[str, str] | None = None  # where more is known of it than the callable shows
+    files: tuple[Path, ...] = ()  # that must go with it to other machines
+    external: bool = False  # it starts programs, which only a worker's guard can be sure to end
 
     @classmethod
     def of(cls, simulate: Any) -> "Simulator":
         """`simulate(x)` is deterministic, and `simulate(x, run)` is stochastic."""
         if isinstance(simulate, cls):
             return simulate
+        if hasattr(type(simulate), "_simulator"):  # a Command, which knows all this itself
+            return simulate._simulator()
         if not callable(simulate):
             raise ProblemError(f"the simulator must be a function, not {simulate!r}")
         required = required_arguments(simulate)

@@ -40,7 +40,7 @@ def pack(simulator: Simulator, ship: Sequence[Path] | None = None) -> Package:
     files = None
     if ship is not None:
         path = tuple(entry for entry in path if is_user_file(os.path.join(entry, "_")))
-        files = _archive({*ship, *_code(modules)})
+        files = _archive({*ship, *simulator.files, *_code(modules)})
     directory = str(Path.cwd())
     digest = hashlib.sha256(pickled + (files or b"") + repr((directory, path, sources)).encode())
     return Package(digest.hexdigest(), pickled, directory, path, sources, files)

@@ -18,6 +18,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 
 from qso.messages import Package
+from qso.simulators import site
 from qso.simulators.function import Simulator
 from qso.simulators.usercode import user_modules
 
@@ -33,6 +34,7 @@ class Workspace(MetaPathFinder):
     def __init__(self, package: Package, scratch: Path) -> None:
         self._package = package
         self._root = Path("/") if package.files is None else scratch / package.key[:16]
+        self._site = site.Site(self._root, scratch)
         self._modules: dict[str, ModuleType] = {}
         self._simulator: Simulator | None = None
 
@@ -42,6 +44,7 @@ class Workspace(MetaPathFinder):
             Path(self._here(self._package.directory)).mkdir(parents=True, exist_ok=True)
         os.chdir(self._here(self._package.directory))
         sys.path[:] = dict.fromkeys([*map(self._here, self._package.path), *_OWN_PATH])
+        site.current = self._site
         sys.modules.update(self._modules)
         sys.meta_path.insert(0, self)
         importlib.invalidate_caches()
@@ -68,8 +71,7 @@ class Workspace(MetaPathFinder):
         )
 
     def _here(self, path: str) -> str:
-        """Shipped files mirror their absolute paths, so that relative paths among them still hold."""
-        return str(self._root / path.lstrip("/"))
+        return str(self._site.locate(path))
 
 
 class _Snapshot(SourceFileLoader):

@@ -1,6 +1,7 @@
 """Read a study file into the pieces of one run."""
 
 import keyword
+import logging
 import re
 import tomllib
 from collections.abc import Sequence
@@ -11,18 +12,22 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.errors import ProblemError, suggest
+from qso.errors import ProblemError, at, suggest
 from qso.outputs import Outputs
 from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
 from qso.search import Settings
 from qso.simulators.function import Simulator
+from qso.solvers.methods import choose
+from qso.space import typical_changes
 from qso.study.expressions import Expression, Parser, normal
-from qso.study.keys import at
 from qso.study.schema import Document
 from qso.study.simulators import build_simulator
 from qso.study.tables import read_columns
-from qso.study.text import read_text
+from qso.study.thesis_options import read_options
+from qso.text import read_text
 from qso.validation import read_table
+
+log = logging.getLogger("qso")
 
 MAX_BYTES = 2**20
 
@@ -55,7 +60,7 @@ def read_document(file: Path) -> Document:
     return read_table(Document, tables)
 
 
-def build_study(document: Document, folder: Path) -> Study:
+def build_study(document: Document, folder: Path, failures: Path | None = None) -> Study:
     """This imports the user's simulator. A mistake is raised as "key: what is wrong; the likely fix"."""
     variables, solver = document.variables, document.solver
     if not variables:
@@ -63,14 +68,10 @@ def build_study(document: Document, folder: Path) -> Study:
     for name in (name for name, variable in variables.items() if variable.integer):
         raise ProblemError(f"variables.{name}.integer: this version takes continuous variables only")
     start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
-    with at("solver", "."):
-        settings = Settings.stated(
-            **solver.model_dump(
-                by_alias=True, exclude={"timeout", "workers", "run_dir", "copies", "warm_start"}
-            ),
-            timeout=solver.timeout or document.simulator.timeout,
-        )
-    simulator, outputs = build_simulator(document.simulator, folder, np.clip(start, lower, upper))
+    settings = _settings(
+        document, folder, float(typical_changes(np.clip(start, lower, upper), lower, upper).max())
+    )
+    simulator, outputs = build_simulator(document, folder, np.clip(start, lower, upper), failures)
     _check_names(document, outputs or ())
 
     numbers = {n: float(v) for n, v in document.simulator.parameters.items() if type(v) in (int, float)}
@@ -88,13 +89,31 @@ def build_study(document: Document, folder: Path) -> Study:
     )
 
 
+def _settings(document: Document, folder: Path, scale: float) -> Settings:
+    solver = document.solver
+    stated = solver.model_dump(
+        by_alias=True, include={"method", "budget", "replications", "seed", "batch", "validation", "options"}
+    )
+    if solver.options_file:
+        with at(f"solver.options_file: {solver.options_file}"):
+            if solver.method not in ("auto", "gradient"):
+                raise ProblemError('its options are the gradient method\'s; set method = "gradient"')
+            options, meaningless = read_options(folder / solver.options_file, scale)
+            read_table(choose("gradient").options, options | solver.options)
+        stated |= {"method": "gradient", "options": options | solver.options}
+        if meaningless:
+            log.warning("%s: these have no meaning here: %s", solver.options_file, ", ".join(meaningless))
+    with at("solver", "."):
+        return Settings.stated(**stated, timeout=solver.timeout or document.simulator.timeout)
+
+
 def _evaluations(
     file: Path, variables: list[str], outputs: list[str] | None
 ) -> tuple[tuple[Array, Outputs], ...]:
     """Rows whose outputs are blank or NaN are those of failed simulations, and are left out."""
     if not outputs:
         raise ProblemError("its columns cannot be told without simulator.outputs; list them")
-    table = read_columns(file, variables, outputs, MAX_WARM_START)
+    table = read_columns(file, variables, outputs, MAX_WARM_START).numbers
     rows = zip(table[:, : len(variables)], table[:, len(variables) :], strict=True)
     return tuple(
         (x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows if np.isfinite(y).all()

@@ -1,10 +1,11 @@
 """The keys of a study file. docs/studies.md describes them."""
 
+import json
 import math
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from qso.validation import Table
 
@@ -30,9 +31,16 @@ class Section(Table):
     model_config = ConfigDict(strict=True)
 
 
+COMMAND_KEYS = {
+    *("protocol", "templates", "env", "patterns", "input_file", "output_file", "stdin", "checkpoint"),
+    *("executables", "decimal_comma", "failure_value", "max_output"),
+}
+
+
 class SimulatorSection(Section):
     python: str | None = None
     model: str | None = None
+    command: list[str] | None = None
     outputs: Texts | None = None
     stochastic: bool | None = None
     timeout: Duration | None = None
@@ -43,10 +51,36 @@ class SimulatorSection(Section):
     resources: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
 
+    # For a command only.
+    protocol: str = "plain"
+    templates: dict[str, str] | None = None
+    env: dict[str, str | int | float] | None = None
+    patterns: dict[str, str] | None = None
+    input_file: str | None = None
+    output_file: str | None = None
+    stdin: str | None = None
+    checkpoint: str | None = None
+    executables: dict[str, str] | None = None
+    decimal_comma: bool = False
+    failure_value: float | None = None
+    max_output: float = 100
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            raise ValueError(f"no shell splits it, so write it as a list: {json.dumps(given.split())}")
+        return given
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.python is None) == (self.model is None):
-            raise ValueError('give exactly one of python = "model.py:simulate" and model = "mm1"')
+        if [self.command, self.python, self.model].count(None) != 2:
+            raise ValueError(
+                'give exactly one of command = ["./plant"], python = "model.py:simulate" and model'
+            )
+        for key in sorted(self.model_fields_set & COMMAND_KEYS) if self.command is None else ():
+            if (key, self.protocol) != ("protocol", "plain"):
+                raise ValueError(f"{key} goes with a command only; remove it")
         return self
 
 
@@ -95,6 +129,7 @@ class SolverSection(Section):
     timeout: Duration | None = None
     workers: int = Field(default=-1, ge=-1)
     run_dir: str | None = None
+    options_file: str | None = None
     warm_start: str | None = None
     copies: bool = True
 

@@ -13,22 +13,34 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from qso.arrays import Array
-from qso.errors import ProblemError, suggest
+from qso.errors import ProblemError, at, suggest
 from qso.models import MODELS
+from qso.simulators.external.command import Command
 from qso.simulators.function import Simulator
 from qso.simulators.identity import digest, digest_file, identify_source
 from qso.simulators.named import Named
 from qso.simulators.packing import find_files
 from qso.simulators.usercode import user_file
-from qso.study.keys import at
-from qso.study.schema import SimulatorSection
+from qso.study.schema import COMMAND_KEYS, Document, SimulatorSection
 
 
 def build_simulator(
-    section: SimulatorSection, folder: Path, start: Array
+    document: Document, folder: Path, start: Array, failures: Path | None
 ) -> tuple[Simulator, list[str] | None]:
     """The simulator, and the names of its outputs if they are known before it runs."""
-    outputs = section.outputs
+    section = document.simulator
+    outputs = section.outputs or (section.patterns and list(section.patterns)) or None
+    if section.command is not None:
+        with at("simulator", "."):
+            command = Command(
+                section.command,
+                variables=list(document.variables),
+                stochastic=bool(section.stochastic),
+                directory=folder,
+                failures=failures,
+                **section.model_dump(include={"outputs", "parameters", "files", *COMMAND_KEYS}),
+            )
+        return Simulator.of(command), outputs
     if section.model is not None:
         function, outputs = _built_in(section, start)
         identity = {"the model": section.model}

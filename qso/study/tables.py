@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -13,19 +14,27 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.errors import ProblemError, suggest
-from qso.numerals import read_number
-from qso.study.text import read_text
+from qso.numerals import GROUPED, read_number
+from qso.text import read_text
 
 MAX_BYTES = 64 * 2**20
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 50
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one and a bit
 
 Row = tuple[int, list[str]]
 
 
-def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int) -> Array:
+@dataclass(frozen=True)
+class Columns:
+    numbers: Array
+    lines: list[int]
+    other_names: list[str]
+    others: list[list[str]]
+    """The cells of the other named columns, as text."""
+
+
+def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int) -> Columns:
     """The named columns in order. All must be there, but an `optional` cell may be blank, for NaN."""
     names, text = [*required, *optional], read_text(file, MAX_BYTES)
     try:
@@ -53,7 +62,14 @@ def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], m
     ]
     comma = _decimal_comma(cells_read, delimiter)
     numbers = [_number(line, name, cell, comma, name in optional) for line, name, cell in cells_read]
-    return np.array(numbers).reshape(len(rows), len(names))
+    rest = [i for i, name in enumerate(header) if name and i not in columns]
+    table = np.array(numbers).reshape(len(rows), len(names))
+    return Columns(
+        table,
+        [line for line, _ in rows],
+        [header[i] for i in rest],
+        [[cells[i] for i in rest] for _, cells in rows],
+    )
 
 
 def _split(text: str, names: Sequence[str]) -> tuple[list[str], Iterator[Row], str]:
@@ -109,7 +125,7 @@ def _decimal_comma(cells: list[tuple[int, str, str]], delimiter: str) -> bool:
     """Decided by the numbers that can be read in only one way. A mark that nothing decides is refused."""
     marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
     sure = {
-        mark: [(line, cell) for line, cell in found if not _GROUPED.fullmatch(cell)]
+        mark: [(line, cell) for line, cell in found if not GROUPED.fullmatch(cell)]
         for mark, found in marked.items()
     }
     if marked["."] and marked[","]:

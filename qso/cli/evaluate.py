@@ -1,0 +1,121 @@
+"""`qso eval`: simulate a table of points."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.cli.opened import Opened, Request, opened
+from qso.cli.progress import progress
+from qso.cli.terminal import output_to
+from qso.errors import ProblemError, at
+from qso.farm import farm
+from qso.messages import Failure, Outcome, Task
+from qso.rundir import RunDirectory, jsonable, set_aside
+from qso.spreadsheet import write_csv
+from qso.study import read_document
+from qso.study.schema import Variable
+from qso.study.tables import Columns, read_columns
+
+MAX_SIMULATIONS = 1_000_000
+
+
+def evaluate_points(request: Request, points: Path, output: Path | None, replications: int | None) -> int:
+    """Returns the exit status, which is 1 only if every simulation failed."""
+    if output and output.exists() and any(f.exists() and output.samefile(f) for f in (points, request.study)):
+        raise ProblemError(f"--output would overwrite {output}; name another file")
+    with at(request.study):
+        variables = read_document(request.study).variables
+    with at(points):
+        table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
+        _check_points(table, variables)
+
+    with output_to(output) as stream:
+        with opened(request, suffix=f".{points.stem}") as case:
+            stochastic = case.study.simulator.stochastic
+            count = (replications or case.study.settings.replications or 1) if stochastic else 1
+            if count * len(table.numbers) > MAX_SIMULATIONS:
+                raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
+            outcomes = _simulate(case, table.numbers + 0.0, count)
+        outputs = [_named(outcome) for outcome in outcomes]
+        names = list(dict.fromkeys(name for named in outputs for name in named))
+        header = [*variables, *["replication"] * stochastic, *names, "error"]
+        carried = [
+            i for i, name in enumerate(table.other_names) if name.casefold() not in map(str.casefold, header)
+        ]
+
+        def rows() -> Iterator[list[Any]]:
+            for k, (outcome, named) in enumerate(zip(outcomes, outputs, strict=True)):
+                row, replication = divmod(k, count)
+                x = [
+                    round(v) if variable.integer else v
+                    for v, variable in zip(table.numbers[row], variables.values(), strict=True)
+                ]
+                error = outcome.headline if isinstance(outcome, Failure) else None
+                yield [
+                    *(table.others[row][i] for i in carried),
+                    *x,
+                    *[replication] * stochastic,
+                    *map(named.get, names),
+                    error,
+                ]
+
+        write_csv(stream, [*(table.other_names[i] for i in carried), *header], rows())
+
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
+        print(
+            f"qso: {len(failures)} of {len(outcomes)} simulations failed; the first: {failures[0].message}",
+            file=sys.stderr,
+        )
+    return int(len(failures) == len(outcomes))
+
+
+def _check_points(table: Columns, variables: dict[str, Variable]) -> None:
+    for column, (name, variable) in zip(table.numbers.T, variables.items(), strict=True):
+        for i in np.flatnonzero((column < variable.lower) | (column > variable.upper)):
+            raise ProblemError(
+                f"line {table.lines[i]}: {name} = {column[i]} lies outside its bounds, "
+                f"{variable.lower} to {variable.upper}; change either"
+            )
+        for i in np.flatnonzero(variable.integer & (column % 1 != 0)):
+            raise ProblemError(f"line {table.lines[i]}: {name} = {column[i]} is not whole; round it")
+
+
+def _simulate(case: Opened, points: Array, replications: int) -> list[Outcome]:
+    study, where = case.study, case.absolute_run_dir
+    tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
+    if case.request.fresh:
+        set_aside(where)
+    with RunDirectory(
+        where, study.simulator, study.variables, study.settings.seed, case.same_simulator, table=True
+    ) as kept:
+        problem = {
+            "name": case.request.study.name,
+            "lower": study.problem.lower,
+            "upper": study.problem.upper,
+        }
+        kept.journal.state(problem=jsonable(problem), settings={"budget": len(set(tasks))})
+        with (
+            case.master() as master,
+            closing(
+                master._session(study.simulator, study.settings.timeout, case.request.study.name)
+            ) as session,
+            progress() as show,
+        ):
+            outcomes = farm(
+                session, tasks, kept, lambda done, total: show(done, total, f"{100 * done // total}%")
+            )
+        kept.journal.state(result={"status": 0, "message": "every point of the table is simulated"})
+    return outcomes
+
+
+def _named(outcome: Outcome) -> dict[str, float]:
+    if isinstance(outcome, Failure):
+        return {}
+    if isinstance(outcome, dict):
+        return outcome
+    return {f"y[{i}]": value for i, value in enumerate(outcome if isinstance(outcome, list) else [outcome])}

@@ -1,0 +1,62 @@
+"""What the commands that take a study share: load it in its own folder, and hold its workers."""
+
+import os
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qso.cli.progress import notices
+from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
+from qso.errors import at
+from qso.master import Master
+from qso.study import Study, build_study, read_document
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command line."""
+
+    study: Path
+    workers: int | None = None
+    ray: str | None = None
+    run_dir: Path | None = None
+    fresh: bool = False
+    same_simulator: bool = False
+
+
+@dataclass(frozen=True)
+class Opened:
+    request: Request
+    study: Study
+    run_dir: Path
+    """As the user would write it."""
+    absolute_run_dir: Path
+
+    @property
+    def same_simulator(self) -> bool:
+        return self.request.same_simulator or self.study.settings.same_simulator
+
+    def master(self, **overrides: Any) -> Master:
+        document, study = self.study.document, self.study
+        workers = document.solver.workers if self.request.workers is None else self.request.workers
+        if workers == 0 and (study.settings.timeout or study.simulator.external):
+            workers = 1
+        settings = document.simulator.model_dump(include={"cpus", "resources", "labels", "files", "retries"})
+        return Master(workers, ray=self.request.ray, copies=document.solver.copies, **settings | overrides)
+
+
+@contextmanager
+def opened(request: Request, suffix: str = "") -> Iterator[Opened]:
+    """Inside, standard output goes to standard error, and a mistake is laid at the study's door."""
+    os.environ.setdefault("RAY_SCHEDULER_EVENTS", "0")  # qso itself says what it waits for
+    interrupt_on_signals()
+    file = request.study
+    with at(file):
+        document = read_document(file)
+    named = None if suffix else document.solver.run_dir
+    run_dir = request.run_dir or file.parent / (named or f"{file.stem}{suffix}.qso")
+    folder, absolute = file.absolute().parent, run_dir.absolute()
+    with prints_to_stderr(), notices(), chdir(folder), at(file):
+        yield Opened(request, build_study(document, folder, absolute / "failures"), run_dir, absolute)

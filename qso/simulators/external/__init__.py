@@ -1,0 +1,1 @@
+"""Programs as simulators: write their input, run them, and read their output."""

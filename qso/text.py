@@ -1,0 +1,53 @@
+"""Read text files as people save them. This is the one place that decodes what users write."""
+
+import codecs
+import re
+from pathlib import Path
+
+from qso.errors import ProblemError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+
+
+def read_bytes(file: Path, max_bytes: int) -> bytes:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(max_bytes + 1)
+    except OSError as error:
+        raise ProblemError(f"cannot be read: {error.strerror}; check the path") from error
+    if len(data) > max_bytes:
+        raise ProblemError(f"is larger than the limit of {max_bytes / 2**20:g} MiB")
+    return data
+
+
+def encoding_of(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32. A code page is not guessed: the bytes do not name it."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    return "utf-8" if b"\0" not in data[:2] else "utf-16-le" if data[0] else "utf-16-be"
+
+
+def read_text(file: Path, max_bytes: int) -> str:
+    data = read_bytes(file, max_bytes)
+    try:
+        return _tidied(data.decode(encoding_of(data)))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ProblemError(
+            f"line {line}: is not {error.encoding.upper()} text; save the file as UTF-8"
+        ) from None
+
+
+def decode_leniently(data: bytes) -> str:
+    """For text of which only ASCII matters, as in numbers. A name in a code page then fails to match."""
+    return _tidied(data.decode(encoding_of(data), "replace"))
+
+
+def _tidied(text: str) -> str:
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
