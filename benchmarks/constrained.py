@@ -46,6 +46,7 @@ def solve(name, seed):
         constraints=constraints,
         budget=factors["budget"],
         seed=seed,
+        validate=0,
     )
     count = 200 if name == "NETWORK-1" else 20_000
     first, last = (

@@ -55,7 +55,10 @@ def setting(name):
 
 def cost(name, x, run, count=1):
     problem, *_ = setting(name)
-    solution = Solution(tuple(map(float, x)), problem)
+    solution = Solution(
+        tuple(int(v) if v % 1 == 0 and problem.variable_type.name != "CONTINUOUS" else float(v) for v in x),
+        problem,
+    )
     solution.attach_rngs([run.stream(source) for source in range(problem.model.n_rngs)], copy=False)
     problem.simulate(solution, count)
     return -problem.minmax[0] * solution.objectives.mean()

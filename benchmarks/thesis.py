@@ -40,7 +40,11 @@ def rows(master, seeds):
         study = build_study(read_document(CONFIGS / f"{name}.toml"), CONFIGS)
         for label, keywords in VARIANTS.items():
             settings = Settings.stated(
-                budget=thesis - 1 if keywords else study.settings.budget, replications=1, batch=1, **keywords
+                budget=thesis - 1 if keywords else study.settings.budget,
+                replications=1,
+                validate=0,
+                batch=1,
+                **keywords,
             )
             results = [
                 search(study.simulator, study.problem, replace(settings, seed=seed), master, Context())

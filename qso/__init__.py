@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from qso.master import Master
     from qso.optimize import gradient, minimize
     from qso.problem import Constraint
-    from qso.result import Gradient, Result
+    from qso.report import figures
+    from qso.result import Gradient, Result, Selection
     from qso.scipy_adapter import scipy_method
+    from qso.selection import select
     from qso.simulators.external.command import Command
     from qso.streams import Run
 
@@ -28,7 +30,10 @@ _HOMES = {
     "QsoError": "errors",
     "Result": "result",
     "Run": "streams",
+    "Selection": "result",
     "SimulationError": "errors",
+    "select": "selection",
+    "figures": "report",
     "gradient": "optimize",
     "minimize": "optimize",
     "scipy_method": "scipy_adapter",
@@ -44,11 +49,14 @@ __all__ = [
     "QsoError",
     "Result",
     "Run",
+    "Selection",
     "SimulationError",
     "__version__",
+    "figures",
     "gradient",
     "minimize",
     "scipy_method",
+    "select",
 ]
 
 

@@ -27,8 +27,12 @@ class Criteria:
         self._objective = problem.objective
         self._constraints = problem.constraints
         sides: list[tuple[Array, Array]] = [(np.empty(0), np.empty(0))]
+        self.names: list[str] = []
         for i, constraint in enumerate(problem.constraints):
             size = self._call(constraint.fun, f"constraint {i}", x, y).size
+            self.names += [
+                (constraint.name or f"constraint {i}") + f"[{k}]" * (size > 1) for k in range(size)
+            ]
             sides.append(limits(f"constraint {i}", constraint.lower, constraint.upper, size))
         self.lower, self.upper = map(np.concatenate, zip(*sides, strict=True))
         sizes = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0))
@@ -56,8 +60,14 @@ class Criteria:
 
     def violation(self, values: Array) -> float:
         """0 if feasible, else the sum of the relative excesses."""
-        relative = self.excess(values) / np.where(values[1:] < self.lower, *self._units)
+        relative = self._relative_excess(values)
         return float(relative.sum()) if (relative > FEASIBILITY_TOLERANCE).any() else 0.0
+
+    def met(self, values: Array) -> Mask:
+        return self._relative_excess(values) <= FEASIBILITY_TOLERANCE
+
+    def _relative_excess(self, values: Array) -> Array:
+        return self.excess(values) / np.where(values[1:] < self.lower, *self._units)
 
     def outputs_in_use(self, x: Array, y: Array) -> Mask:
         """Which outputs f or c respond to. The others need no good model."""
@@ -74,6 +84,10 @@ class Criteria:
         try:
             with np.errstate(all="ignore"):
                 returned = fun(x.copy(), self.layout.indexed(y))
+        except ArithmeticError:  # as NumPy's numbers would have it
+            if fun is not self._objective:
+                raise
+            return np.full(1, np.nan)
         except KeyError as error:
             if self.layout.names is None or not error.args:
                 raise

@@ -1,8 +1,10 @@
 """The gateway. Every simulation passes here, and so do the bounds, the budget, the cache and the journal."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -15,12 +17,14 @@ from qso.outputs import Layout, UnusableOutputs
 from qso.problem import Problem
 from qso.result import Step
 from qso.rundir import RunDirectory, jsonable
-from qso.session import News, Session
+from qso.session import News
 
 log = logging.getLogger("qso")
 
 EARLIER = -1
 """The replication of a stochastic simulator's warm start, whose random numbers are not known."""
+CLEAN_UP, VALIDATION = 2**29, 2**30
+"""The first replications of those that are reserved: for choosing among answers, and for rescoring one."""
 IDLE_REQUESTS = 1000
 """A solver that asks this often in a row for nothing new is going round in circles."""
 
@@ -67,6 +71,20 @@ class Plan:
     seed: int
     replications: int | None  # None: the solver's choice
     stochastic: bool = False
+    reserve: int = 0  # of the budget, for validation
+
+
+class Source(Protocol):
+    """Where simulations come from: a session with a master, or another gateway."""
+
+    known_good: Task | None
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        listen: Callable[[News], None],
+        checkpoints: Mapping[Task, bytes] | None = None,
+    ) -> None: ...
 
 
 class Evaluator:
@@ -74,7 +92,7 @@ class Evaluator:
         self,
         problem: Problem,
         plan: Plan,
-        session: Session,
+        session: Source,
         run_directory: RunDirectory | None = None,
         callback: Callable[[Step], object] | None = None,
         watch: Callable[["Evaluator"], None] | None = None,
@@ -82,7 +100,10 @@ class Evaluator:
         self.problem, self.plan = problem, plan
         self.points: dict[tuple[float, ...], Point] = {}
         self.history: list[Step] = []
-        self.nfev = self.failures = self.rounds = self.replayed = self.leg = 0
+        self.nfev = self.failures = self.rounds = self.replayed = self.leg = self.branches = 0
+        self.start: Array | None = None
+        """Where a solver is to begin, if not at the best stored point."""
+        self.limit = plan.budget - plan.reserve
         self.settled = False
         """Set by a solver that has an answer, and spends the rest of the budget on making sure of it."""
         self.layout: Layout | None = None
@@ -91,6 +112,8 @@ class Evaluator:
         self._callback, self._watch = callback, watch
         self._criteria: Criteria | None = None
         self._replay: dict[Task, Outcome] = {}
+        self._rescored: dict[Task, Outcome] = {}  # stored validations, which are no part of a replay
+        self._numpy_errors = np.geterr()  # solvers ignore overflows, but a simulator may want to hear of them
         self._idle = 0
         self._warned = False
         self._confirmed = False  # the layout is the simulator's, not only the warm start's
@@ -105,7 +128,7 @@ class Evaluator:
 
     @property
     def remaining(self) -> int:
-        return self.plan.budget - self.nfev
+        return max(self.limit - self.nfev, 0)
 
     @property
     def unreplayed(self) -> int:
@@ -142,12 +165,24 @@ class Evaluator:
         if len(affordable) < len(new):
             raise BudgetSpent
 
+    def rescore(self, requests: list[tuple[Array, int]]) -> None:
+        """End the search, and spend the reserve on these. Validations of earlier answers count as spent."""
+        wanted, self.limit, self._replay = set(self._new_tasks(requests)), self.plan.budget, {}
+        for task, outcome in self._rescored.items():
+            if task in wanted:
+                self._replay[task] = outcome
+            else:
+                self._count([outcome])
+        with suppress(BudgetSpent):
+            stored_first = sorted(
+                requests, key=lambda r: next(iter(self._new_tasks([r])), None) not in self._replay
+            )
+            self.simulate(stored_first, in_slots=True)
+
     def recommend(self, x: Array, y: Array) -> None:
         """Name the point that the solver would now answer with, and its best estimate of the outputs."""
         values = self.criteria(x, y)
-        outputs = self.criteria.layout.indexed(y)
-        if isinstance(outputs, dict):
-            outputs = {name: float(value) for name, value in outputs.items()}
+        outputs = self.criteria.layout.shown(y)
         moved = not self.history or not np.array_equal(x, self.history[-1].x)
         nfev = self.nfev if moved else self.history.pop().nfev
         step = Step(nfev, x.copy(), float(values[0]), outputs, self.criteria.violation(values))
@@ -164,6 +199,11 @@ class Evaluator:
                 stop = True
             if stop is True or stop is np.True_:
                 raise StoppedByCallback
+
+    def note_fit(self, radius: float, statistics: Callable[[], Sequence[float | None]]) -> None:
+        """Keep the radius for the report, with R², W² and skewness, which are worked out only then."""
+        if self._run_directory:
+            self._run_directory.journal.note_fit(self.nfev, radius, statistics())
 
     def _new_tasks(self, requests: Iterable[tuple[Array, int]]) -> Iterable[Task]:
         for x, replication in requests:
@@ -185,7 +225,8 @@ class Evaluator:
         self._count(outcomes.values())
         saved = self._run_directory.checkpoints.of(missing) if self._run_directory else None
         try:
-            self._session.run(missing, lambda news: self._listen(news, outcomes), saved)
+            with np.errstate(**self._numpy_errors):
+                self._session.run(missing, lambda news: self._listen(news, outcomes), saved)
         except SimulationError:
             if self._run_directory:
                 self._run_directory.journal.reopen_failures()
@@ -246,14 +287,18 @@ class Evaluator:
         self.leg, inherits = run_directory.journal.leg()
         for id_, round_, x, replication, outcome in run_directory.journal.simulations():
             task = Task(x, self.plan.seed, replication)
-            if id_ > inherits:
+            if replication >= VALIDATION:
+                self._rescored[task] = outcome
+            elif id_ > inherits:
                 self._replay[task] = outcome
             else:
                 self.rounds = max(self.rounds, round_)
                 self._count([outcome])
                 self._file(task, outcome)
         self.replayed = self.nfev
-        if (stored := self.nfev + len(self._replay)) > self.plan.budget:
+        written_off = run_directory.journal.fact("written off") or 0
+        self.limit = max(self.limit - written_off, self.nfev + len(self._replay))
+        if (stored := self.nfev + len(self._replay) + len(self._rescored)) > self.plan.budget:
             raise JournalError(
                 f"{run_directory.journal.directory} holds {stored} simulations, more than "
                 f"the budget of {self.plan.budget}; raise the budget, or use another run directory"

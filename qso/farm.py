@@ -1,4 +1,4 @@
-"""Simulate a fixed list of tasks, resumably. No solver is involved."""
+"""Simulate lists of tasks, resumably. No solver is involved, so there is nothing to replay."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,28 +8,35 @@ from qso.rundir import RunDirectory
 from qso.session import News, Session
 
 
-def farm(
-    session: Session, tasks: Sequence[Task], kept: RunDirectory, watch: Callable[[int, int], None]
-) -> list[Outcome]:
-    """The outcomes in order. `watch` is told how many of how many distinct tasks are done."""
-    wanted = dict.fromkeys(tasks)
-    stored = (
-        (Task(row.x, tasks[0].seed, row.replication), row.outcome) for row in kept.journal.simulations()
-    )
-    outcomes = {task: outcome for task, outcome in stored if task in wanted}
-    session.known_good = next((task for task, y in outcomes.items() if not isinstance(y, Failure)), None)
-
-    def listen(news: News) -> None:
-        kept.record(1, news)
-        outcomes.update(
-            (task, item.outcome) for task, item in news if isinstance(item, Attempt) and item.final
+class Farm:
+    def __init__(self, session: Session, kept: RunDirectory | None, seed: int) -> None:
+        self._session, self._kept, self._rounds = session, kept, 0
+        rows = kept.journal.simulations() if kept else ()
+        self._outcomes = {Task(row.x, seed, row.replication): row.outcome for row in rows}
+        session.known_good = next(
+            (task for task, y in self._outcomes.items() if not isinstance(y, Failure)), None
         )
-        watch(len(outcomes), len(wanted))
 
-    missing = [task for task in wanted if task not in outcomes]
-    try:
-        session.run(missing, listen, kept.checkpoints.of(missing))
-    except SimulationError:
-        kept.journal.reopen_failures()
-        raise
-    return [outcomes[task] for task in tasks]
+    def run(self, tasks: Sequence[Task], watch: Callable[[int, int], None] | None = None) -> list[Outcome]:
+        """The outcomes in order. `watch` is told how many of how many distinct tasks are done."""
+        kept, outcomes, wanted = self._kept, self._outcomes, dict.fromkeys(tasks)
+        missing = [task for task in wanted if task not in outcomes]
+        others = len(outcomes) - (len(wanted) - len(missing))
+        self._rounds += 1
+
+        def listen(news: News) -> None:
+            if kept:
+                kept.record(self._rounds, news)
+            outcomes.update(
+                (task, item.outcome) for task, item in news if isinstance(item, Attempt) and item.final
+            )
+            if watch:
+                watch(len(outcomes) - others, len(wanted))
+
+        try:
+            self._session.run(missing, listen, kept.checkpoints.of(missing) if kept else None)
+        except SimulationError:
+            if kept:
+                kept.journal.reopen_failures()
+            raise
+        return [outcomes[task] for task in tasks]

@@ -1,10 +1,10 @@
 """The failure policy: whether to blame the point, the host or the simulator. Pure, one record a job."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from qso.messages import Failure, FailureKind, Terms
+from qso.messages import Failure, FailureKind, Order, Terms
 
 STRIKES = 3
 """A host is set aside when this many tasks in a row failed there and then succeeded elsewhere."""
@@ -13,7 +13,9 @@ PROBATION = 600.0
 HOSTS_TO_TRY = 8
 """Where no host is known to work, a task is tried on at most this many."""
 HOPELESS = 20
-"""A simulator that fails at this many of its first tasks, and succeeds at none, fails everywhere."""
+"""A simulator that fails at this many first points, and at the rest of their batch, fails everywhere."""
+LARGEST_JURY = 100
+"""Of a longer batch only this many tasks are waited for."""
 STREAK = 8
 """After this many failed tasks in a row, a task that once succeeded is run again as a check."""
 
@@ -51,12 +53,21 @@ class Faults:
         self.known_good = terms.known_good
         self.streak = 0
         self._retries = terms.retries
-        self._early_failures = 0
+        self._first_points: set[tuple[float, ...]] = set()
+        self._jury: set[int] = set()  # the tasks whose failure is still needed for that verdict
         self._proven: set[str] = set()
         self._charges: dict[str, set[int]] = {}  # tasks that failed on a host since its last success
         self._suspects: set[str] = set()  # the hosts with STRIKES charges
         self._strikes: Counter[str] = Counter()
         self._aside: dict[str, float] = {}
+
+    def submitted(self, orders: Sequence[Order]) -> None:
+        """Whole batches are judged, so that the verdict does not hang on which tasks end first."""
+        for position, order in enumerate(orders if len(self._first_points) < HOPELESS else ()):
+            if self.known_good or (position >= LARGEST_JURY and len(self._first_points) >= HOPELESS):
+                return
+            self._first_points.add(order.task.x)
+            self._jury.add(order.number)
 
     def attempt_failed(self, number: int, troubles: Troubles, host: str, kind: FailureKind) -> None:
         troubles.counts[kind] += 1
@@ -95,9 +106,9 @@ class Faults:
             if len(self._charges[host]) < STRIKES:
                 self._suspects.discard(host)
         self.streak += failure.kind != "output"
-        # Counted by number, so that the verdict does not hang on failures being quicker than successes.
-        self._early_failures += number < HOPELESS
-        return self.known_good is None and (self._early_failures == HOPELESS or failure.kind == "load")
+        self._jury.discard(number)
+        hopeless = len(self._first_points) >= HOPELESS and not self._jury
+        return self.known_good is None and (hopeless or failure.kind == "load")
 
     def barred(self, hosts: Collection[str], now: float, fresh: bool) -> set[str]:
         """The hosts that a task should keep off, which are never all of them.

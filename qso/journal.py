@@ -34,6 +34,10 @@ CREATE TABLE recommendations (
     fun REAL NOT NULL, outputs TEXT NOT NULL, violation REAL NOT NULL, time REAL NOT NULL,
     PRIMARY KEY (leg, position)
 );
+CREATE TABLE fits (
+    leg INTEGER NOT NULL, nfev INTEGER NOT NULL, radius REAL NOT NULL,
+    r_squared REAL, w_squared REAL, skewness REAL, PRIMARY KEY (leg, nfev)
+);
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -150,6 +154,7 @@ class Journal(Reader):
 
     def __init__(self, directory: Path) -> None:
         self._lock = lock(directory)
+        self._fits: list[tuple[object, ...]] = []
         try:
             super().__init__(directory, create=True)
             # A rollback journal, since a write-ahead log needs shared memory, which network file
@@ -193,10 +198,21 @@ class Journal(Reader):
             ("INSERT INTO recommendations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", [row]),
         )
 
+    def note_fit(self, nfev: int, radius: float, statistics: Sequence[float | None]) -> None:
+        """These are for reports only, so they wait for the next commit instead of costing one."""
+        self._fits.append((self._leg.number, nfev, radius, *statistics))
+
     def begin_leg(self) -> None:
         sql = "INSERT INTO legs SELECT (SELECT COUNT(*) FROM legs), COALESCE(MAX(id), 0), ?, ? FROM attempts"
         self._write((sql, [(__version__, time.time())]))
         self._leg, self._recorded = self.leg(), []
+
+    def write_off(self, first_replication: int) -> None:
+        """The search is going further, so the validations so far were of an answer that will not stand."""
+        ((count,),) = self.query(
+            "SELECT COUNT(*) FROM attempts WHERE final AND replication >= ?", first_replication
+        )
+        self.state(**{"written off": count})
 
     def reopen_failures(self) -> None:
         """Let the failures since the last success be tried again: the simulator was at fault, not they."""
@@ -205,7 +221,8 @@ class Journal(Reader):
 
     def _write(self, *statements: tuple[str, Sequence[Sequence[object]]]) -> None:
         with self._guarded(), self._db:
-            for sql, rows in statements:
+            fits, self._fits = self._fits, []
+            for sql, rows in (*statements, ("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?, ?)", fits)):
                 self._db.executemany(sql, rows)
 
 

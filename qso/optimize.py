@@ -18,12 +18,12 @@ from qso.master import Master
 from qso.problem import Function, Problem
 from qso.result import Gradient, Result, Step
 from qso.search import Context, Settings, master_for, search, space_for
+from qso.settings import read_table
 from qso.simulators.function import Simulator
 from qso.solvers.estimator import Estimator, EstimatorOptions
 from qso.solvers.methods import METHODS
 from qso.solvers.path import SamplePath
 from qso.streams import solver_generator
-from qso.validation import read_table
 
 
 def minimize(
@@ -46,6 +46,7 @@ def minimize(
     callback: Callable[[Step], object] | None = None,
     options: Mapping[str, Any] | None = None,
     warm_start: tuple[ArrayLike, Any] | None = None,
+    starts: int = 1,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
@@ -56,22 +57,21 @@ def minimize(
         bounds: (lower, upper) pairs with None or ±inf for no limit, or SciPy's `Bounds`.
         objective: f(x, y); by default the simulator's only output.
         constraints: `qso.Constraint` on (x, y), or SciPy's `LinearConstraint` or `NonlinearConstraint`.
-        integers: One bool for each variable. This version takes continuous variables only.
+        integers: One bool for each variable. The simulator sees only whole numbers there.
         budget: The most simulations to run; by default it grows with the dimension.
-        method: "trust-region", "gradient", or "auto" for the first.
+        method: "trust-region", "gradient", "compass", "spsa", "random", or "auto" for the first.
         replications: How many to average at each point, or "auto".
         seed: Fixes all random numbers, the simulator's and the solver's.
         workers: 0 to simulate in this process, a number of processes, -1 for all cores, or a `Master`.
         batch: Simulations that the solver plans to have in flight; by default the worker count.
         timeout: Seconds after which a simulation is killed.
-        validate: "auto" or 0. This version spends no simulations on rescoring the answer.
+        validate: Fresh replications on which to rescore the answer, inside the budget; 0 for none.
         run_dir: Where to keep a journal. Calling again with the same one resumes.
         callback: Called with each new recommended point. Returning True stops the search.
         options: The method's own settings; see docs/reference.md.
         warm_start: Earlier evaluations as (points, outputs). They cost nothing, and the best is the start.
+        starts: Searches from spread-out starts, which share the workers and the budget.
     """
-    if integers is not None and any(integers):
-        raise ProblemError("integers: this version takes continuous variables only")
     settings = Settings.stated(
         budget=budget,
         method=method,
@@ -80,11 +80,12 @@ def minimize(
         batch=batch,
         timeout=timeout,
         validate=validate,
+        starts=starts,
         options=options,
     )
-    problem = Problem.stated(x0, bounds, objective, constraints, warm_start)
+    problem = Problem.stated(x0, bounds, objective, constraints, warm_start, integers)
     context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
-    return search(Simulator.of(simulate), problem, settings, workers, context)
+    return search(Simulator.of(simulate).with_integers(problem.integers), problem, settings, workers, context)
 
 
 @dataclass(frozen=True)

@@ -70,5 +70,9 @@ class Layout:
             return np.array([outputs[name] for name in self.names])
         raise UnusableOutputs(f"the outputs ({Layout.of(outputs)}) differ from earlier ones ({self})")
 
+    def shown(self, vector: Array) -> Indexed:
+        """For a result, where NumPy's scalars would clutter a dict."""
+        return vector.copy() if self.names is None else dict(zip(self.names, vector.tolist(), strict=True))
+
     def indexed(self, vector: Array) -> Indexed:
         return vector.copy() if self.names is None else dict(zip(self.names, vector, strict=True))

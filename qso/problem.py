@@ -24,6 +24,7 @@ class Constraint:
     fun: Function
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Problem:
     constraints: tuple[Constraint, ...]
     warm_start: tuple[tuple[Array, Outputs], ...] = ()
     """Earlier evaluations, which cost nothing."""
+    integers: tuple[int, ...] = ()
+    """The positions of the variables that are whole."""
 
     @classmethod
     def stated(
@@ -54,6 +57,7 @@ class Problem:
         objective: Function | None = None,
         constraints: Any = (),
         warm_start: Any = None,
+        integers: Any = None,
     ) -> "Problem":
         """Read a problem in any of the forms that SciPy's users write."""
         start = point("x0", x0)
@@ -67,6 +71,7 @@ class Problem:
             linear,
             nonlinear,
             _read_evaluations(warm_start, start.size),
+            _read_integers(integers, start.size),
         )
 
 
@@ -96,7 +101,9 @@ def limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
         raise ProblemError(f"{name}: expected {size} lower and {size} upper limits, as numbers") from None
     for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
         raise ProblemError(f"{name}: no value lies between {low[i]} and {high[i]} (entry {i})")
-    return low, high
+    return np.where(low < -1e100, -np.inf, low), np.where(
+        high > 1e100, np.inf, high
+    )  # the largest float is none
 
 
 def _read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
@@ -111,6 +118,14 @@ def _read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     if len(lower) != size:
         raise ProblemError(f"bounds has {len(lower)} pairs, but there are {size} variables")
     return limits("bounds", lower, upper, size)
+
+
+def _read_integers(flags: Any, size: int) -> tuple[int, ...]:
+    if flags is None:
+        return ()
+    if np.shape(flags) != (size,) or not np.isin(flags, (0, 1)).all():
+        raise ProblemError(f"integers must hold one True or False for each of the {size} variables")
+    return tuple(np.flatnonzero(flags).tolist())
 
 
 def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constraint, ...]]:

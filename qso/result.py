@@ -17,6 +17,7 @@ class Status(IntEnum):
     STOPPED = 3
     INTERRUPTED = 4
     UNBOUNDED = 5
+    FAILING = 6
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,43 @@ class Step:
     outputs: Indexed
     violation: float
     """0 if the point is feasible."""
+
+
+@dataclass(frozen=True)
+class ConstraintCheck:
+    name: str
+    value: float
+    interval: tuple[float, float]
+    lower: float
+    upper: float
+    established: bool
+    """The whole interval lies within the limits."""
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The answer on fresh replications, which played no part in finding it."""
+
+    replications: int
+    confidence: float
+    interval: tuple[float, float]
+    improvement: tuple[float, float] | None
+    """Of the objective over the start's, on the same random numbers. Positive is better."""
+    constraints: list[ConstraintCheck]
+    feasible: bool
+    """Every constraint is established."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    best: int
+    """An index into the candidates."""
+    means: Array
+    """NaN for a candidate whose simulation failed."""
+    replications: list[int]
+    nfev: int
+    success: bool
+    message: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +83,7 @@ class Result:
     """Batches that were waited for in sequence."""
     interval: tuple[float, float] | None = None
     history: list[Step] = field(default_factory=list)
+    validation: Validation | None = None
 
     @property
     def success(self) -> bool:
@@ -56,7 +95,8 @@ class Result:
         rows = {
             "message": self.message,
             "success": self.success,
-            "fun": f"{self.fun:.6g}",
+            "fun": f"{self.fun:.6g}"
+            + (" (95%: {:.6g} to {:.6g})".format(*self.interval) if self.interval else ""),
             "x": _numbers(self.x),
             "outputs": _named(outputs) if isinstance(outputs, dict) else _numbers(outputs),
             "nfev": f"{self.nfev} in {self.rounds} rounds"

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from qso import events as ev
 from qso.agenda import Agenda
-from qso.faults import HOPELESS, STREAK, Faults, Troubles
+from qso.faults import STREAK, Faults, Troubles
 from qso.messages import (
     Abort,
     Attempt,
@@ -82,7 +82,13 @@ class _Attempt:
         return self.worker.attempt is self
 
     def alone(self) -> bool:
-        return self.task.attempts == (self,) and self.task.wanted
+        """Whether it may be copied. After a timeout, the task itself is the likely straggler."""
+        task = self.task
+        return (
+            task.attempts == (self,)
+            and task.wanted
+            and not (task.troubles and task.troubles.counts["timeout"])
+        )
 
 
 class _Job:
@@ -122,6 +128,7 @@ class Scheduler:
             case ev.Heard(number, reply) if number in self._workers:
                 self._heard(self._workers[number], reply)
             case ev.Submitted(number, orders) if job := self._jobs.get(number):
+                job.faults.submitted(orders)
                 job.fresh.extend(_Task(job, *order) for order in orders)
             case ev.Opened(number, terms):
                 self._jobs[number] = _Job(number, terms)
@@ -345,7 +352,7 @@ class Scheduler:
         job, faults = task.job, task.job.faults
         job.checking &= task.number != _CHECK
         if faults.task_failed(task.number, troubles, failure):
-            where = "" if failure.kind == "load" else f"the simulator failed at its first {HOPELESS} tries: "
+            where = "" if failure.kind == "load" else "the simulator failed at every point that was tried: "
             self._abort(job, where + failure.message)
         elif task.number == _CHECK and faults.streak >= STREAK:
             self._abort(job, f"the simulator now fails even where it worked before: {failure.message}")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -32,6 +33,8 @@ def scipy_method(
     for theirs, ours in {"maxfev": "budget", "tol": "tolerance"}.items():
         if (value := options.pop(theirs, None)) is not None:
             options.setdefault(ours, value)
+    if iterations := options.pop("maxiter", None):  # elsewhere an iteration costs a gradient's simulations
+        options.setdefault("budget", iterations * (np.size(x0) + 1))
     display = options.pop("disp", False)
     keywords = {name: options.pop(name) for name in _KEYWORDS & options.keys()}
 

@@ -2,32 +2,34 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass, field
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qso.errors import ProblemError, SimulationError, positive, whole
-from qso.evaluator import BudgetSpent, Diverged, Evaluator, Plan, Stalled, StoppedByCallback
+from qso.errors import ProblemError, positive, whole
+from qso.evaluator import VALIDATION, BudgetSpent, Diverged, Evaluator, Plan, Stalled, StoppedByCallback
+from qso.lattice import EmptyRegion
 from qso.master import Master
 from qso.problem import Problem
 from qso.result import Result, Status, Step
 from qso.rundir import RunDirectory, jsonable
+from qso.settings import Table, read_table
 from qso.simulators.function import Simulator
+from qso.solvers import multistart
 from qso.solvers.methods import Method, choose
 from qso.solvers.start import NoFoothold
-from qso.space import EmptyRegion, Space
-from qso.validation import Table, read_table
+from qso.space import Space
+from qso.validate import cost, replications_for, validate
+from qso.verdict import ensure_answer, judged, result_so_far, validated
 
 log = logging.getLogger("qso")
 
 MAX_SEED = 2**50 - 1  # mrg32k3a has 2⁵⁰ streams
 MAX_VARIABLES = 1000
-RUNAWAY = 1e8  # in units of each variable's scale
-LEVELLED_OFF = 0.01
-"""A budget is spent well if its last quarter brought at most this share of the improvement."""
+MAX_STARTS = 1000
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Settings:
     batch: int | None
     timeout: float | None
     same_simulator: bool
+    validate: int | None
+    starts: int
 
     @classmethod
     def stated(
@@ -54,10 +58,9 @@ class Settings:
         batch: Any = None,
         timeout: Any = None,
         validate: Any = "auto",
+        starts: Any = 1,
         options: Mapping[str, Any] | None = None,
     ) -> "Settings":
-        if validate not in ("auto", 0):
-            raise ProblemError("validate: this version cannot rescore an answer; leave it out")
         if whole("seed", seed, 0) > MAX_SEED:
             raise ProblemError(f"seed: must be at most {MAX_SEED}")
         chosen, options = choose(method), dict(options or {})
@@ -71,7 +74,13 @@ class Settings:
             None if batch is None else whole("batch", batch, 1),
             None if timeout is None else positive("timeout", timeout),
             same_simulator,
+            None if validate == "auto" else whole("validate", validate, 0),
+            whole("starts", starts, 1),
         )
+        if settings.validate == 1:
+            raise ProblemError("validate: an interval needs at least 2 replications")
+        if settings.starts > min(MAX_STARTS, settings.budget or MAX_STARTS):
+            raise ProblemError(f"starts: must be at most the budget, and at most {MAX_STARTS}")
         if settings.budget and settings.budget < (settings.replications or 1):
             raise ProblemError(
                 f"budget: {budget} cannot pay for the {replications} replications of one point"
@@ -110,6 +119,16 @@ def space_for(problem: Problem, method: Method) -> Space:
             f"there are {space.dimension} free variables, but method {method.name!r} takes at most "
             f"{method.max_dimension}: the cost of its fits grows with the fourth power and more"
         )
+    if space.integers and not method.integers:
+        raise ProblemError(f"method {method.name!r} takes no integer variables; use 'auto' or 'compass'")
+    if problem.constraints and not method.constraints:
+        raise ProblemError(f"method {method.name!r} takes bounds and linear constraints only; use 'auto'")
+    for i in np.flatnonzero((space.scale < 1e-7) & np.isinf(problem.upper - problem.lower)):
+        log.warning(
+            "variable %d is taken to be as small as its start, %g; if it is not, bound it",
+            i,
+            problem.start[i],
+        )
     return space
 
 
@@ -134,7 +153,9 @@ def search(
         session = stack.enter_context(closing(master._session(simulator, settings.timeout, context.name)))
         plan = plan_for(settings, simulator, space, master, run_directory)
         if run_directory:
-            run_directory.journal.state(problem=_describe(problem, context), settings=_record(settings, plan))
+            run_directory.journal.state(
+                problem=_describe(problem, space, context), settings=_record(settings, plan)
+            )
 
         while True:
             evaluator = Evaluator(problem, plan, session, run_directory, context.callback, context.watch)
@@ -144,15 +165,16 @@ def search(
             except Diverged:
                 assert run_directory
                 log.warning("the search no longer retraces the journal; going on from its best simulation")
+                run_directory.journal.write_off(VALIDATION)
                 run_directory.journal.begin_leg()
             except KeyboardInterrupt as interrupt:
                 if evaluator.history:
-                    result = _result(evaluator, Status.INTERRUPTED, "interrupted")
+                    result = result_so_far(evaluator, Status.INTERRUPTED, "interrupted")
                     interrupt.add_note(f"The best point so far:\n{result}")
                     interrupt.result = result  # type: ignore[attr-defined]
                 raise
         if run_directory:
-            run_directory.journal.state(result={"status": result.status, "message": result.message})
+            run_directory.journal.state(result=_summary(result))
         return result
 
 
@@ -162,78 +184,64 @@ def plan_for(
     """A resumed run keeps the batch and budget that it had, unless others are asked for."""
     before = (kept and kept.journal.has_outputs() and kept.journal.fact("settings")) or {}
     replications = settings.replications if simulator.stochastic else 1
-    budget = settings.method.default_budget(space.dimension) * (replications or 5)
+    default = settings.method.default_budget(space.dimension) * (replications or 5) * settings.starts
+    budget = settings.budget or max(default, before.get("budget", 0))
+    reserve = cost(replications_for(budget, settings.validate)) if simulator.stochastic else 0
+    if budget - reserve < (replications or 1):
+        if settings.validate:
+            raise ProblemError(
+                f"validate: it takes {reserve} simulations with the start's, which leaves none to search"
+            )
+        reserve = 0
+    if kept and before.get("budget", budget) < budget:
+        kept.journal.write_off(VALIDATION)
     if not (settings.batch or before or master.workers):
         log.warning("the cluster has no workers yet, so simulations will run one at a time; set `batch`")
-    return Plan(
-        settings.budget or max(budget, before.get("budget", 0)),
-        settings.batch or before.get("batch") or max(master.workers, 1),
-        settings.seed,
-        replications,
-        simulator.stochastic,
-    )
+    batch = settings.batch or before.get("batch") or max(master.workers, 1)
+    return Plan(budget, batch, settings.seed, replications, simulator.stochastic, reserve)
 
 
 def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
-    status, budget = Status.CONVERGED, evaluator.plan.budget
+    def solve(gateway: Evaluator) -> str:
+        return settings.method.solve(gateway, space, settings.options)
+
+    reason = None
     try:
-        message = "converged: " + settings.method.solve(evaluator, space, settings.options)
-    except Stalled:
-        message = "converged: the search returns only to points that it knows"
+        with suppress(BudgetSpent, NoFoothold), np.errstate(all="ignore"):
+            try:
+                several = settings.starts > 1 and space.dimension
+                reason = (
+                    multistart.solve(evaluator, space, solve, settings.starts)
+                    if several
+                    else solve(evaluator)
+                )
+            except Stalled:
+                reason = "the search returns only to points that it knows"
+        if evaluator.unreplayed:
+            raise Diverged
+        ensure_answer(evaluator, space)
     except StoppedByCallback:
-        return _result(evaluator, Status.STOPPED, "stopped by the callback")
-    except NoFoothold:
-        message = ""
-    except BudgetSpent:
-        message = f"the budget of {budget} simulations is spent, and progress had levelled off"
-        if not evaluator.settled and not _levelled_off(evaluator.history, evaluator.nfev, space.dimension):
-            status = Status.BUDGET
-            message = (
-                f"the budget of {budget} simulations ran out before the search settled; raise it to go on"
-            )
-    if evaluator.unreplayed:
-        raise Diverged
-    if not evaluator.history:
-        if evaluator.first_failure is None:
-            raise ProblemError(
-                "the objective or a constraint is NaN or infinite at every point that was tried"
-            )
-        raise SimulationError(
-            f"the simulator failed at every point that was tried: {evaluator.first_failure.message}"
-        )
-    if violation := evaluator.history[-1].violation:
-        cause = "the budget ran out before a point met" if status else "no point was found that meets"
-        status = Status.INFEASIBLE
-        message = (
-            f"infeasible: {cause} the constraints; the nearest misses them by {violation:.3g} (relative)"
-        )
-    elif np.abs(space.z(evaluator.history[-1].x)).max(initial=0.0) > RUNAWAY:
-        status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
-    return _result(evaluator, status, message)
+        return result_so_far(evaluator, Status.STOPPED, "stopped by the callback")
+    result = judged(evaluator, space, reason)
+    if not evaluator.plan.reserve or result.status not in (Status.CONVERGED, Status.BUDGET):
+        evaluator.rescore([])
+        return replace(result, nfev=evaluator.nfev)
+    replications = replications_for(evaluator.plan.budget, settings.validate)
+    return validated(result, evaluator, validate(evaluator, result.x, space.origin, replications))
 
 
-def _levelled_off(history: list[Step], nfev: int, dimension: int) -> bool:
-    feasible = [step for step in history if not step.violation]
-    earlier = [step for step in feasible if step.nfev <= 0.75 * nfev]
-    if not earlier or nfev < 10 * (dimension + 1):
-        return False
-    first, then, now = feasible[0].fun, earlier[-1].fun, feasible[-1].fun
-    return then - now <= LEVELLED_OFF * abs(first - now)
+def _summary(result: Result) -> Any:
+    fields = {name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs")}
+    return jsonable(fields | {"validation": result.validation and asdict(result.validation)})
 
 
-def _result(evaluator: Evaluator, status: Status, message: str) -> Result:
-    best = evaluator.history[-1]
-    counts = (evaluator.nfev, evaluator.failures, evaluator.rounds)
-    return Result(
-        best.x.copy(), best.fun, best.outputs, int(status), message, *counts, history=evaluator.history
-    )
-
-
-def _describe(problem: Problem, context: Context) -> Any:
+def _describe(problem: Problem, space: Space, context: Context) -> Any:
     facts = {
         "start": problem.start,
         "lower": problem.lower,
         "upper": problem.upper,
+        "scale": space.scale,
+        "integers": [i in problem.integers for i in range(problem.start.size)],
         "linear": asdict(problem.linear),
     }
     return jsonable(

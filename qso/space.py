@@ -4,20 +4,17 @@ A unit of z is a typical change of each variable. Fixed variables and linear equ
 gone from z, so what remains of the bounds and linear constraints is a region with an interior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linprog, nnls
 
 from qso.arrays import Array
+from qso.lattice import EmptyRegion, Lattice
 from qso.problem import Problem
 
 _SLACK = 1e-9  # in units of z: nearer than this to a face is on it
-
-
-class EmptyRegion(Exception):
-    """No point meets the bounds and linear constraints."""
 
 
 @dataclass(frozen=True)
@@ -90,11 +87,18 @@ class Region:
 class Space:
     """Maps between x and z. The origin, z = 0, is the permitted point nearest to the start."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._lower, self._upper = problem.lower, problem.upper
+    def __init__(self, problem: Problem, scale: Array | None = None) -> None:
+        self._lattice = Lattice(problem)
+        problem = replace(problem, lower=self._lattice.lower, upper=self._lattice.upper)
+        self._lower, self._upper, self._boxed = problem.lower, problem.upper, not len(problem.linear.matrix)
         start = np.clip(problem.start, problem.lower, problem.upper)
-        self.scale = typical_changes(start, *_implied_bounds(problem))
+        self.scale = typical_changes(start, *_implied_bounds(problem)) if scale is None else scale.copy()
         free = problem.lower < problem.upper
+        self.integers = [i for i in problem.integers if free[i]]
+        """The positions of the whole variables that may move."""
+        self.scale[self.integers] = np.maximum(self.scale[self.integers], 2.0)
+        self.grid = float((1.2 / self.scale[self.integers]).max(initial=0.0))
+        """The radius below which a whole variable would stand still; 0 if there are none."""
 
         # From here on, steps are measured from the start in units of the scale.
         linear = problem.linear
@@ -108,10 +112,12 @@ class Space:
         z = region.nearest(np.zeros(directions.shape[1]))
         self.basis = steps @ directions
         self.origin = self._snapped(start + steps @ (shift + directions @ z))
-        self.region = Region(region.faces, np.maximum(region.slack(z), 0.0))
         self._exact: dict[bytes, Array] = {}
         self.dimension = directions.shape[1]
         self.inverse = (self.basis / self.scale[:, None] ** 2).T
+        whole = self._lattice.nearest(self.origin, self.scale)
+        self.origin, z = whole, z + self.z(whole)
+        self.region = Region(region.faces, np.maximum(region.slack(z), 0.0))
 
     def lift(self, z: Array) -> Array:
         """The x of any z, inside the region or not."""
@@ -121,7 +127,11 @@ class Space:
         """The point to simulate for z."""
         if (known := self._exact.get(z.tobytes())) is not None:
             return known
-        return self._snapped(self.lift(self.region.nearest(z))) if z.any() else self.origin
+        if not z.any():
+            return self.origin
+        return self._lattice.nearest(
+            self._snapped(self.lift(z if self._boxed else self.region.nearest(z))), self.scale
+        )
 
     def z(self, x: Array) -> Array:
         return (x - self.origin) @ self.inverse.T
@@ -135,6 +145,7 @@ class Space:
     def holds(self, x: Array) -> bool:
         z = self.z(x)
         inside = (self._lower <= x).all() and (x <= self._upper).all() and self.region.holds(z)
+        inside = inside and not (x[self.integers] % 1).any()
         return bool(inside and (np.abs(self.lift(z) - x) <= _SLACK * self.scale + 1e-14 * np.abs(x)).all())
 
     def _snapped(self, x: Array) -> Array:

@@ -211,7 +211,7 @@ def test_a_rebuilt_program_is_never_mixed_in(script, folder):
         (["./absent"], {}, "no program ./absent"),
         (["./plain.txt"], {}, r"chmod \+x"),
         (["true", "{rat}"], {"variables": ["rate"]}, "did you mean 'rate'"),
-        (["true", "{rate:d}"], {"variables": ["rate"]}, "does not suit"),
+        (["true", "{rule:d}"], {"parameters": {"rule": "fifo"}}, "does not suit"),
         (["true", "{seed}"], {"parameters": {"seed": 1}}, "qso's own placeholder"),
         (["true"], {"protocol": "dakoda"}, "did you mean 'dakota'"),
         (["true"], {"output_file": "../out"}, "not inside the working directory"),

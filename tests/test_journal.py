@@ -252,3 +252,11 @@ def test_a_checkpoint_outlives_the_master(tmp_path):
     qso.minimize(simulate, [0.0], budget=1, run_dir=tmp_path)
     assert steps == [0, 1, 2, 3, 3, 4]
     assert not Path(tmp_path, "checkpoints").exists()
+
+
+def test_a_changed_objective_with_the_budget_spent_gives_the_best_stored_point(minimize, tmp_path):
+    before = minimize(Counting(), budget=30, run_dir=tmp_path)
+    after = minimize(
+        simulate := Counting(), budget=30, objective=lambda x, y: y[0] + 5 * x[0], run_dir=tmp_path
+    )
+    assert (after.nfev, simulate.calls, after.x[0] < before.x[0]) == (30, [], True)

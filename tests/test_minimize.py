@@ -129,7 +129,7 @@ def test_the_budget_is_a_hard_cap_and_nothing_is_run_twice(minimize, budget):
 
 
 def test_the_answer_is_that_of_the_mean_over_common_replications(minimize):
-    result = minimize(noisy_bowl, [0, 0], replications=4, seed=3, budget=1000)
+    result = minimize(noisy_bowl, [0, 0], replications=4, validate=0, seed=3, budget=1000)
     runs = [qso.Run(3, r) for r in range(4)]
     np.testing.assert_allclose(
         result.x, np.mean([r.numpy(0).normal([1, 2], 0.2) for r in runs], 0), atol=1e-3
@@ -251,3 +251,18 @@ def test_mistakes_are_named(keywords, words):
 def test_unusable_outputs_are_named(returned, words):
     with pytest.raises(qso.SimulationError, match=words):
         qso.minimize(lambda x: returned, [0.0], budget=5)
+
+
+def test_a_budget_smaller_than_the_batch(minimize):
+    result = minimize(bowl, [3, 4], batch=8, budget=5)
+    assert (result.nfev, result.success, result.fun <= bowl([3, 4])) == (5, False, True)
+
+
+def test_a_failing_start_with_many_replications(minimize):
+    result = minimize(lambda x, run: bowl(x) if x[0] > 0.3 else np.nan, [0, 0], replications=20, budget=2000)
+    assert result.fun < 0.01
+
+
+def test_a_bad_start_does_not_make_slow_progress_look_settled(minimize):
+    assert not minimize(rosen, [5] * 4, budget=100).success
+    assert not minimize(lambda x: np.nan if x.any() else 1.0, [0, 0], budget=100).success

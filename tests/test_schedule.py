@@ -7,7 +7,7 @@ import pytest
 from clockwork import Clockwork
 
 from qso import events as ev
-from qso.faults import HOPELESS, PROBATION, attempts_allowed
+from qso.faults import LARGEST_JURY, PROBATION, attempts_allowed
 from qso.messages import Abort, Attempt, Done, Failure, Gone, Needs, Notice, Saved, Task
 
 
@@ -158,7 +158,7 @@ def test_a_simulator_that_fails_everywhere_ends_the_job():
     clock.submit(range(10_000))
     clock.run()
     assert [abort.reason.endswith("it broke") for abort in reports(clock, Abort)] == [True]
-    assert len(clock.assignments) < 4 * HOPELESS
+    assert len(clock.assignments) < 3.2 * LARGEST_JURY
 
 
 def test_quick_failures_do_not_end_a_job_whose_successes_are_slow():
@@ -195,6 +195,18 @@ def test_copies_hide_a_slow_worker():
 
     assert max(later_batches(copies=True)) == 3  # ⌈16 / 7⌉
     assert min(later_batches(copies=False)) == 10
+
+
+def test_copies_do_not_multiply_the_attempts_at_a_point_that_hangs():
+    clock = world(lambda host, request: [] if request.task.x[0] else done(request), "aaa")
+    batch(clock, [0, 1], timeout=10)
+    assert len(clock.assignments) == 1 + 2
+
+
+def test_a_late_success_in_the_first_batch_keeps_the_job_alive():
+    clock = world(lambda host, request: done(request) if request.task.x[0] == 31 else failed("output"), "a")
+    batch(clock, range(32))
+    assert not reports(clock, Abort)
 
 
 def test_even_workers_make_no_copies():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from qso.lattice import EmptyRegion
 from qso.problem import Problem
-from qso.space import EmptyRegion, Region, Space
+from qso.space import Region, Space
 
 
 def space(x0, bounds=None, *linear):

@@ -132,11 +132,62 @@ def evaluate(
 
 
 @app.command()
+@_interruptible
+def select(
+    study: Study,
+    candidates: Annotated[Path, typer.Argument(metavar="CANDIDATES.csv")],
+    delta: Annotated[float | None, typer.Option(help="The least difference that matters.")] = None,
+    confidence: Annotated[float, typer.Option(help="The probability of selecting the best.")] = 0.95,
+    budget: Annotated[
+        int | None, typer.Option(help="The most simulations. Without --delta, spend them all.")
+    ] = None,
+    workers: Workers = None,
+    ray: Cluster = None,
+    run_dir: RunDir = None,
+    fresh: Fresh = False,
+    same_simulator: Same = False,
+    json: Json = False,
+) -> None:
+    """Select the best of a table of candidates."""
+    from qso.cli.opened import Request
+    from qso.cli.select import select_candidate
+    from qso.ranking import Rule
+
+    rule = Rule.stated(delta, confidence, budget)
+    select_candidate(Request(study, workers, ray, run_dir, fresh, same_simulator), candidates, rule, json)
+
+
+@app.command()
 def status(run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")], json: Json = False) -> None:
     """Show a live or finished run."""
     from qso.cli.status import show_run
 
     show_run(run_dir, json)
+
+
+@app.command()
+def report(
+    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="By default, RUN_DIR/report.html.")
+    ] = None,
+) -> None:
+    """Write one HTML page on a live or finished run."""
+    from qso.cli.report import write_report
+
+    write_report(run_dir, output)
+
+
+@app.command()
+def export(
+    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")],
+    output: Output = None,
+    json: Annotated[bool, typer.Option("--json", help="Write JSON, not CSV.")] = False,
+) -> None:
+    """Write every simulation of a run as CSV or JSON."""
+    from qso.cli.export import export_run
+
+    export_run(run_dir, output, json)
 
 
 @master_app.command("start")

@@ -9,12 +9,12 @@ from qso.cli.opened import Opened, Request, opened
 from qso.cli.summary import answer_lines, duration
 from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError
+from qso.lattice import EmptyRegion
 from qso.messages import Attempt, Failure, Task
 from qso.outputs import Layout
 from qso.rundir import jsonable
 from qso.search import plan_for, space_for
 from qso.session import Session
-from qso.space import EmptyRegion
 
 
 def check_study(request: Request, as_json: bool) -> None:

@@ -6,20 +6,18 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import progress
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError, at
-from qso.farm import farm
+from qso.farm import Farm
 from qso.messages import Failure, Outcome, Task
 from qso.rundir import RunDirectory, jsonable, set_aside
 from qso.spreadsheet import write_csv
 from qso.study import read_document
-from qso.study.schema import Variable
-from qso.study.tables import Columns, read_columns
+from qso.study.points import check_points
+from qso.study.tables import read_columns
 
 MAX_SIMULATIONS = 1_000_000
 
@@ -32,7 +30,7 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
         variables = read_document(request.study).variables
     with at(points):
         table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
-        _check_points(table, variables)
+        check_points(table, variables)
 
     with output_to(output) as stream:
         with opened(request, suffix=f".{points.stem}") as case:
@@ -74,17 +72,6 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     return int(len(failures) == len(outcomes))
 
 
-def _check_points(table: Columns, variables: dict[str, Variable]) -> None:
-    for column, (name, variable) in zip(table.numbers.T, variables.items(), strict=True):
-        for i in np.flatnonzero((column < variable.lower) | (column > variable.upper)):
-            raise ProblemError(
-                f"line {table.lines[i]}: {name} = {column[i]} lies outside its bounds, "
-                f"{variable.lower} to {variable.upper}; change either"
-            )
-        for i in np.flatnonzero(variable.integer & (column % 1 != 0)):
-            raise ProblemError(f"line {table.lines[i]}: {name} = {column[i]} is not whole; round it")
-
-
 def _simulate(case: Opened, points: Array, replications: int) -> list[Outcome]:
     study, where = case.study, case.absolute_run_dir
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
@@ -106,8 +93,8 @@ def _simulate(case: Opened, points: Array, replications: int) -> list[Outcome]:
             ) as session,
             progress() as show,
         ):
-            outcomes = farm(
-                session, tasks, kept, lambda done, total: show(done, total, f"{100 * done // total}%")
+            outcomes = Farm(session, kept, tasks[0].seed).run(
+                tasks, lambda done, total: show(done, total, f"{100 * done // total}%")
             )
         kept.journal.state(result={"status": 0, "message": "every point of the table is simulated"})
     return outcomes

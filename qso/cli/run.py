@@ -3,12 +3,12 @@
 import json
 import sys
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import progress, search_state
-from qso.cli.summary import answer_lines, duration, sentence
+from qso.cli.summary import answer_lines, duration, sentence, validation_lines
 from qso.cli.terminal import exit_status
 from qso.result import Result, Status
 from qso.rundir import jsonable, set_aside
@@ -49,12 +49,15 @@ def _search(case: Opened) -> Result:
 
 
 def _answer(case: Opened, result: Result) -> Any:
-    plain = ("outputs", "interval", "nfev", "failures", "rounds", "success", "status", "message")
+    plain = ("outputs", "nfev", "failures", "rounds", "success", "status", "message")
     return jsonable(
         {
             "x": dict(zip(case.study.variables, result.x.tolist(), strict=True)),
             "fun": case.study.sign * result.fun,
             **{name: getattr(result, name) for name in plain},
+            "interval": result.interval and sorted(case.study.sign * end for end in result.interval),
+            "validation": result.validation
+            and {k: v for k, v in asdict(result.validation).items() if k != "interval"},
             "run_dir": str(case.run_dir),
         }
     )
@@ -74,6 +77,7 @@ def _summary(case: Opened, answer: dict[str, Any], seconds: float) -> str:
             sentence(answer["message"]),
             "",
             *answer_lines(problem, answer["x"], answer["fun"], answer["outputs"]),
+            *validation_lines(answer["interval"], answer["validation"]),
             "",
             f"{answer['nfev']} simulations{failed} in {answer['rounds']} rounds, {duration(seconds)}.",
             f"Journal: {case.run_dir}",

@@ -45,6 +45,8 @@ def _status(journal: Reader, sign: int) -> dict[str, Any]:
     for best in journal.recommendations()[-1:]:
         x = dict(zip(journal.fact("simulator")["variables"], best.x, strict=True))
         status |= {"x": x, "fun": sign * best.fun, "outputs": best.outputs, "feasible": not best.violation}
+    if result and result.get("x"):  # rescored, if the run was validated
+        status |= {"fun": sign * result["fun"], "outputs": result["outputs"]}
     return status
 
 
@@ -54,7 +56,11 @@ def _lines(status: dict[str, Any], problem: dict[str, Any]) -> list[str]:
     if "x" in status:
         lines += ["  No feasible point yet. The nearest:"] * (not status["feasible"])
         lines += [*answer_lines(problem, status["x"], status["fun"], status["outputs"]), ""]
-    lines.append("{nfev} of {budget} simulations, {failures} failed, {retries} retries.".format(**status))
+    lines.append(
+        "{nfev}{of} simulations, {failures} failed, {retries} retries.".format(
+            **status, of=f" of {status['budget']}" * bool(status["budget"])
+        )
+    )
     if status["seconds_per_simulation"] is not None:
         each, ago = (
             duration(status["seconds_per_simulation"]),

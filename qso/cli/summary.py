@@ -33,6 +33,25 @@ def answer_lines(
     return [f"  {name:{names}}  {value:{values}}  {note}".rstrip() for name, value, note in rows]
 
 
+def validation_lines(interval: Sequence[float] | None, validation: Mapping[str, Any] | None) -> list[str]:
+    if not (interval and validation):
+        return []
+    rows = [("objective", interval, "")]
+    if gain := validation["improvement"]:
+        rows.append(("gain over the start", gain, "" if gain[0] > 0 else "not established"))
+    rows += [
+        (c["name"], c["interval"], "" if c["established"] else "not established")
+        for c in validation["constraints"]
+    ]
+    width = max(len(name) for name, _, _ in rows)
+    title = "{confidence:.0%} intervals from {replications} fresh replications:".format(**validation)
+    return [
+        "",
+        title,
+        *(f"  {name:{width}}  {low:.6g} to {high:.6g}  {note}".rstrip() for name, (low, high), note in rows),
+    ]
+
+
 def sentence(message: str) -> str:
     return f"{message[:1].upper()}{message[1:]}."
 

@@ -1,8 +1,8 @@
 """A Python callable as a simulator."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,12 @@ class Simulator:
 
     def __call__(self, x: Array, run: Run) -> Any:
         return self.function(x, run) if self.takes_run else self.function(x)
+
+    def with_integers(self, positions: Sequence[int]) -> "Simulator":
+        """A program is handed whole variables as integers."""
+        if not (positions and hasattr(self.function, "_with_integers")):
+            return self
+        return replace(self, function=self.function._with_integers(positions))
 
     def identify(self) -> dict[str, str]:
         return identify(self.function) if self.identity is None else self.identity

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,8 +11,8 @@ from pydantic import Field, field_validator, model_validator
 from qso import quadfit
 from qso.arrays import Array, Mask
 from qso.errors import ProblemError, SimulationError
+from qso.settings import Table
 from qso.solvers.path import Sample, SamplePath
-from qso.validation import Table
 
 _CROWDED = 0.05  # points nearer to each other than this share of the radius count as one
 
@@ -92,6 +93,9 @@ class Estimator:
                 white = options.normality_test & fit.white(options.significance)
                 rejected = tested & ~close & ~white
                 estimate = Estimate(fit, radius, not rejected.any(), noisy=bool((tested & ~close).any()))
+                first = int(tested.argmax())
+                statistics = (fit.adjusted_r_squared[first], fit.w_squared[first], fit.skewness[first])
+                path.evaluator.note_fit(radius, partial(tuple, statistics))
                 if estimate.accepted:
                     # Under noise, a wider sample gives the better slope for as long as it passes.
                     self.radius = min(radius * (1 + options.shrink * estimate.noisy), self.ceiling)

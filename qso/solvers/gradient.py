@@ -16,7 +16,7 @@ from qso.arrays import Array
 from qso.criteria import differentiate
 from qso.evaluator import Evaluator
 from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions, NoFit
-from qso.solvers.path import Sample, SamplePath
+from qso.solvers.path import Incumbent, Sample, SamplePath
 from qso.solvers.start import best_stored, footholds
 from qso.space import Space
 from qso.streams import solver_generator
@@ -61,15 +61,19 @@ class _Search:
     def __init__(self, path: SamplePath, options: Options, rng: np.random.Generator) -> None:
         self.path, self.options = path, options
         self.estimator = Estimator(options, rng)
-        self.best: Sample
-        self._merit = (np.inf, np.inf)  # the best point's violation and objective
-        self._judged = 0
+        self._incumbent = Incumbent(path)
+        self.take_stock = self._incumbent.take_stock
+
+    @property
+    def best(self) -> Sample:
+        assert self._incumbent.best
+        return self._incumbent.best
 
     def run(self, start: Array) -> str:
-        for zs in footholds(self.path.space, start, self.estimator.rng):
+        for zs in footholds(self.path.evaluator, self.path.space, start, self.estimator.rng):
             self.path.evaluate(zs)
             self.take_stock()
-            if self._merit[1] < np.inf:
+            if self._incumbent.best:
                 break
         if self.path.space.dimension == 0:
             return "the bounds and linear constraints leave only one point"
@@ -85,7 +89,7 @@ class _Search:
             # SQP nears a curved constraint from outside, so its last point may be the one to go on from.
             end = (
                 stage.iterate
-                if stage.almost_feasible() and self.values(stage.iterate)[0] < self._merit[1]
+                if stage.almost_feasible() and self.values(stage.iterate)[0] < self._incumbent.objective
                 else self.best
             )
             moved, radius = float(np.linalg.norm(end.z - origin.z)), stage.estimate.radius
@@ -113,18 +117,6 @@ class _Search:
 
     def values(self, sample: Sample) -> Array:
         return self.path.evaluator.criteria(sample.x, sample.y)
-
-    def take_stock(self) -> None:
-        """Recommend the best of the new samples, if it is the best so far: feasible first, then lowest."""
-        improved = False
-        for sample in self.path.samples[self._judged :]:
-            values = self.values(sample)
-            merit = (self.path.evaluator.criteria.violation(values), float(values[0]))
-            if np.isfinite(values).all() and merit < self._merit:
-                self.best, self._merit, improved = sample, merit, True
-        self._judged = len(self.path.samples)
-        if improved:
-            self.path.evaluator.recommend(self.best.x, self.best.y)
 
 
 class _Stage:

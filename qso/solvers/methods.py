@@ -7,9 +7,9 @@ from typing import Any
 from qso.errors import ProblemError, suggest
 from qso.evaluator import Evaluator
 from qso.quadfit import coefficient_count
-from qso.solvers import gradient, trust
+from qso.settings import Table
+from qso.solvers import compass, gradient, mixed, random, spsa, trust
 from qso.space import Space
-from qso.validation import Table
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,28 @@ class Method:
     default_budget: Callable[[int], int]
     """For one replication a point, given the dimension."""
     max_dimension: int
+    integers: bool = True
+    constraints: bool = True
+    """Whether it takes those that are not linear."""
 
 
 METHODS = {
     method.name: method
     for method in [
-        Method("trust-region", trust.solve, trust.Options, lambda n: 100 * (n + 1), 100),
-        Method("gradient", gradient.solve, gradient.Options, lambda n: 100 * coefficient_count(n), 50),
+        Method("trust-region", mixed.solve, trust.Options, lambda n: 100 * (n + 1), 100),
+        Method(
+            "gradient",
+            gradient.solve,
+            gradient.Options,
+            lambda n: 100 * coefficient_count(n),
+            50,
+            integers=False,
+        ),
+        Method("compass", compass.solve, compass.Options, lambda n: 100 * (n + 1), 100),
+        Method(
+            "spsa", spsa.solve, spsa.Options, lambda n: 400 + 20 * n, 1000, integers=False, constraints=False
+        ),
+        Method("random", random.solve, Table, lambda n: 100 * (n + 1), 1000),
     ]
 }
 

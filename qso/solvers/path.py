@@ -59,3 +59,24 @@ class SamplePath:
                 if sample:
                     self.samples.append(sample)
         self._z = np.vstack([self._z, *(sample.z for sample in self.samples[before:])])
+
+
+class Incumbent:
+    """The best sample of a path, feasible first and then lowest, which it recommends."""
+
+    def __init__(self, path: SamplePath) -> None:
+        self._path, self._judged = path, 0
+        self.best: Sample | None = None
+        self.violation = self.objective = np.inf
+        self.take_stock()
+
+    def take_stock(self) -> None:
+        evaluator, before = self._path.evaluator, self.best
+        for sample in self._path.samples[self._judged :]:
+            values = evaluator.criteria(sample.x, sample.y)
+            merit = (evaluator.criteria.violation(values), float(values[0]))
+            if np.isfinite(values).all() and merit < (self.violation, self.objective):
+                self.best, (self.violation, self.objective) = sample, merit
+        self._judged = len(self._path.samples)
+        if self.best and self.best is not before:
+            evaluator.recommend(self.best.x, self.best.y)

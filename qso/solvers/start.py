@@ -6,7 +6,7 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.errors import SimulationError
-from qso.evaluator import EARLIER, Evaluator
+from qso.evaluator import CLEAN_UP, EARLIER, Evaluator
 from qso.space import Space
 
 _FOOTHOLD_RADII = (0.1, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 8.0, 16.0)
@@ -16,28 +16,44 @@ class NoFoothold(SimulationError):
     """No point was found at which the simulator, the objective and the constraints all give numbers."""
 
 
-def footholds(space: Space, start: Array, rng: np.random.Generator, count: int = 3) -> Iterator[Array]:
-    """The start, then batches further and further from it, for as long as everything fails."""
+def footholds(
+    evaluator: Evaluator, space: Space, start: Array, rng: np.random.Generator, count: int = 3
+) -> Iterator[Array]:
+    """The start; then, while those fail, points further and further out at which one replication works."""
     yield start[None]
     for radius in _FOOTHOLD_RADII if space.dimension else ():
-        yield space.region.sample(start, radius, count, rng)
+        zs = space.region.sample(start, radius, count, rng)
+        evaluator.simulate((space.x(z), 0) for z in zs)
+        if working := [z for z in zs if evaluator.point(space.x(z)).outputs[0] is not None]:
+            yield np.array(working)
     raise NoFoothold
 
 
 def best_stored(evaluator: Evaluator, space: Space) -> tuple[Array, int]:
-    """The best of the stored points that have the most replications, and their number; else the origin."""
-    ranked: list[tuple[int, float, float, int, Array]] = []
-    for point in evaluator.points.values():
-        length = next(r for r in range(len(point.outputs) + 1) if point.outputs.get(r) is None)
-        length = min(length, evaluator.plan.replications or length)
-        y = point.mean(range(length)) if length else point.outputs.get(EARLIER)
-        if y is not None and space.holds(point.x):
-            values = evaluator.criteria(point.x, y)
-            if np.isfinite(values).all():
-                ranked.append(
-                    (-length, evaluator.criteria.violation(values), values[0], len(ranked), point.x)
-                )
-    if not ranked:
+    """Where to begin, and with how many replications that point is known."""
+    if evaluator.start is not None:
+        return space.z_of_stored(evaluator.start), 1
+    if (best := best_point(evaluator, space)) is None:
         return np.zeros(space.dimension), 1
-    length, *_, x = min(ranked)
-    return space.z_of_stored(x), max(-length, 1)
+    return space.z_of_stored(best[0]), best[2]
+
+
+def best_point(evaluator: Evaluator, space: Space) -> tuple[Array, Array, int] | None:
+    """Of the stored points with the most replications, the best: its x, mean outputs, and their number."""
+    ranked: list[tuple[int, float, float, int, Array, Array]] = []
+    for point in evaluator.points.values():
+        good = [r for r, y in point.outputs.items() if y is not None and 0 <= r < CLEAN_UP]
+        good = good[: evaluator.plan.replications]
+        y = point.mean(good) if good else point.outputs.get(EARLIER)
+        if (
+            y is not None
+            and space.holds(point.x)
+            and np.isfinite(values := evaluator.criteria(point.x, y)).all()
+        ):
+            ranked.append(
+                (-len(good), evaluator.criteria.violation(values), values[0], len(ranked), point.x, y)
+            )
+    if not ranked:
+        return None
+    length, _, _, _, x, y = min(ranked)
+    return x, y, max(-length, 1)

@@ -16,6 +16,7 @@ from qso.errors import ProblemError, at, suggest
 from qso.outputs import Outputs
 from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
 from qso.search import Settings
+from qso.settings import read_table
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
 from qso.space import typical_changes
@@ -25,7 +26,6 @@ from qso.study.simulators import build_simulator
 from qso.study.tables import read_columns
 from qso.study.thesis_options import read_options
 from qso.text import read_text
-from qso.validation import read_table
 
 log = logging.getLogger("qso")
 
@@ -65,8 +65,7 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
     variables, solver = document.variables, document.solver
     if not variables:
         raise ProblemError("variables: there are none; add for instance rate = { start = 1.0, lower = 0.0 }")
-    for name in (name for name, variable in variables.items() if variable.integer):
-        raise ProblemError(f"variables.{name}.integer: this version takes continuous variables only")
+    integers = tuple(i for i, variable in enumerate(variables.values()) if variable.integer)
     start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
     settings = _settings(
         document, folder, float(typical_changes(np.clip(start, lower, upper), lower, upper).max())
@@ -83,8 +82,8 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
         )
     return Study(
         document,
-        simulator,
-        Problem(start, lower, upper, objective, *_constraints(document, parser), earlier),
+        simulator.with_integers(integers),
+        Problem(start, lower, upper, objective, *_constraints(document, parser), earlier, integers),
         settings,
     )
 
@@ -92,7 +91,8 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
 def _settings(document: Document, folder: Path, scale: float) -> Settings:
     solver = document.solver
     stated = solver.model_dump(
-        by_alias=True, include={"method", "budget", "replications", "seed", "batch", "validation", "options"}
+        by_alias=True,
+        include={"method", "budget", "replications", "seed", "batch", "validation", "starts", "options"},
     )
     if solver.options_file:
         with at(f"solver.options_file: {solver.options_file}"):
@@ -114,6 +114,8 @@ def _evaluations(
     if not outputs:
         raise ProblemError("its columns cannot be told without simulator.outputs; list them")
     table = read_columns(file, variables, outputs, MAX_WARM_START).numbers
+    if not np.isfinite(table).all(axis=1).any():
+        raise ProblemError("no row has all its outputs; fill them in")
     rows = zip(table[:, : len(variables)], table[:, len(variables) :], strict=True)
     return tuple(
         (x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows if np.isfinite(y).all()
@@ -163,7 +165,9 @@ def _constraints(document: Document, parser: Parser) -> tuple[Linear, tuple[Cons
                     [*(expression.slopes.get(name, 0.0) for name in names), lower - shift, upper - shift]
                 )
             else:
-                nonlinear.append(Constraint(_Bound(expression, names, key), lower, upper))
+                nonlinear.append(
+                    Constraint(_Bound(expression, names, key), lower, upper, " ".join(text.split()))
+                )
     table = np.array(rows).reshape(len(rows), len(names) + 2)
     return Linear(table[:, :-2], table[:, -2], table[:, -1]), tuple(nonlinear)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from qso.validation import Table
+from qso.settings import Table
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -124,6 +124,7 @@ class SolverSection(Section):
     replications: Any = "auto"
     seed: Any = 0
     batch: Any = None
+    starts: Any = 1
     validation: Any = Field(default="auto", alias="validate")
     options: dict[str, Any] = Field(default_factory=dict)
     timeout: Duration | None = None

@@ -31,14 +31,17 @@ class Columns:
     lines: list[int]
     other_names: list[str]
     others: list[list[str]]
-    """The cells of the other named columns, as text."""
+    """The cells of the other named columns as text, those asked for first."""
 
 
-def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int) -> Columns:
+def read_columns(
+    file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int, texts: Sequence[str] = ()
+) -> Columns:
     """The named columns in order. All must be there, but an `optional` cell may be blank, for NaN."""
     names, text = [*required, *optional], read_text(file, MAX_BYTES)
     try:
-        header, body, delimiter = _split(text, names)
+        header, body, delimiter = _split(text, [*names, *texts])
+        text_columns = [_column(header, name) for name in texts]
         columns = [_column(header, name) for name in names]
         rows = list(islice((row for row in body if row[1] != header), most_rows + 1))
     except csv.Error as error:
@@ -62,7 +65,7 @@ def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], m
     ]
     comma = _decimal_comma(cells_read, delimiter)
     numbers = [_number(line, name, cell, comma, name in optional) for line, name, cell in cells_read]
-    rest = [i for i, name in enumerate(header) if name and i not in columns]
+    rest = text_columns + [i for i, name in enumerate(header) if name and i not in columns + text_columns]
     table = np.array(numbers).reshape(len(rows), len(names))
     return Columns(
         table,
@@ -70,6 +73,12 @@ def read_columns(file: Path, required: Sequence[str], optional: Sequence[str], m
         [header[i] for i in rest],
         [[cells[i] for i in rest] for _, cells in rows],
     )
+
+
+def present(file: Path, names: Sequence[str]) -> list[str]:
+    """Those of the names that have a column."""
+    header, _, _ = _split(read_text(file, MAX_BYTES), names)
+    return [name for name in names if _plain(name) in map(_plain, header)]
 
 
 def _split(text: str, names: Sequence[str]) -> tuple[list[str], Iterator[Row], str]:

@@ -1,5 +1,6 @@
 """An existing program as a simulator. docs/programs.md describes the settings and protocols."""
 
+import copy
 import os
 import re
 import secrets
@@ -166,6 +167,11 @@ class Command:
             self, True, self._stochastic, self._identity, tuple(self._belongings.digests), external=True
         )
 
+    def _with_integers(self, positions: Iterable[int]) -> "Command":
+        twin = copy.copy(self)
+        twin._integers = set(positions)
+        return twin
+
     @property
     def _made_here(self) -> set[str]:
         return {self._input, self._output, self._checkpoint or "", *self._templates}
@@ -193,7 +199,7 @@ class Command:
         names = self._variables or sorted(name for name in self._placeholders if re.fullmatch(r"x\d+", name))
         for name in sorted({*names, *self._parameters} & self._placeholders & set(_RESERVED)):
             raise ProblemError(f"command: {{{name}}} is qso's own placeholder; rename your {name!r}")
-        variables = {name: 1 if i in self._integers else 1.0 for i, name in enumerate(names)}
+        variables = dict.fromkeys(names, 1)  # which of them are whole is not yet known
         values = {**self._parameters, **variables, **self._reserved(Run())}
         texts = [("command", a) for a in self._arguments if isinstance(a, str)] + [
             ("env", v) for v in self._env.values()

@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from qso.evaluator import Evaluator
+from qso.settings import Table
 from qso.solvers.start import best_stored, footholds
-from qso.solvers.trust.averaging import Averaging
+from qso.solvers.trust.averaging import Averaging, reach
 from qso.solvers.trust.descent import FURTHEST, Descent, Ending
 from qso.solvers.trust.geometry import cross
 from qso.solvers.trust.model import Frame
@@ -15,7 +16,6 @@ from qso.solvers.trust.path import Path
 from qso.solvers.trust.record import Record
 from qso.space import Space
 from qso.streams import solver_generator
-from qso.validation import Table
 
 
 class Options(Table):
@@ -34,7 +34,7 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
     length = evaluator.plan.replications or max(1, evaluator.plan.batch // (2 * space.dimension + 2))
     replications = record.new_path(length) if resumed else range(length)
     slots = evaluator.plan.batch // length
-    batches = footholds(space, start, rng, max(slots, 3))
+    batches = footholds(evaluator, space, start, rng, max(slots, 3))
     if slots > 1 and space.dimension and not len(record):  # the first survey need not wait for the start
         design = space.region.fold(start + options.radius * cross(space.dimension, rng, slots, taken=1))
         batches = itertools.chain([np.vstack([start, design])], batches)
@@ -53,9 +53,16 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
         # A single replication is the cheapest way to get near.
         if not resumed:
             descent.survey()
-            descent.run(0.06 * options.radius, len(record) + 6 * (space.dimension + 1) * min(path.slots, 2))
-        radius = float(np.clip(descent.frame.radius, 0.4 * options.radius, options.radius))
-        frame = Frame(record.z[path.best], radius, descent.frame.axes)
+            descent.run(
+                max(0.06 * options.radius, 0.3 * space.grid),
+                len(record) + 6 * (space.dimension + 1) * min(path.slots, 2),
+            )
+        radius = float(
+            np.clip(descent.frame.radius / reach(record.z[path.best]), 0.4 * options.radius, options.radius)
+        )
+        frame = Frame(
+            record.z[path.best], max(radius * reach(record.z[path.best]), space.grid), descent.frame.axes
+        )
     Averaging(record, frame, rng).run(options.tolerance)
     return "the radius fell below the tolerance"
 

@@ -25,6 +25,11 @@ _FURTHEST_SCOUT = 6.0
 _ROUNDS_AVERAGED = 8  # a round is this many times shorter than the effort that it adds to
 
 
+def reach(z: Array) -> float:
+    """The scale of the variables at z. A search that has gone far shows them larger than they began."""
+    return max(1.0, float(np.abs(z).max()) / 4)
+
+
 @dataclass
 class _Champion:
     """An earlier centre that the later ones have yet to beat: a check on the models that needs none."""
@@ -56,6 +61,7 @@ class Averaging:
         self._effort = 0.0  # simulations spent while noise was what held the search back
         self._safe = frame.centre
         self._blind = False
+        self._gaining: list[bool] = []
         self._scouts: list[Array] = []
         self._champion = _Champion(frame.centre)
 
@@ -86,8 +92,8 @@ class Averaging:
             )
             self._frame = Frame(
                 self._record.space.region.nearest(self._frame.z(u)),
-                factor * self._frame.radius,
-                outlook.reshaped(0.15),
+                max(factor * self._frame.radius, self._record.space.grid),
+                outlook.reshaped(0.15 * (self._frame.radius > 2 * self._record.space.grid)),
             )
 
     def _sample(self) -> tuple[int | None, int | None]:
@@ -149,7 +155,7 @@ class Averaging:
         noise = outlook.scatter / math.sqrt(max(replications / (self._n + 2), 1.0))
         travelling = step.gain > 2 * math.hypot(outlook.gain_error, outlook.limit_error) and step.length > 0.9
         self._effort = self._effort * (0.8 if travelling else 1.0) + spent * (noise > 0.3 * outlook.misfit)
-        self._record.evaluator.settled = not travelling and replications >= 5 * (self._n + 2)
+        self._note_progress(outlook)
         stranded = model.criteria.violation(model.values(step.u)) and self._frame.radius < 0.2
         if outlook.subproblem.blind or stranded:  # nothing in this region is feasible, so look further
             return 1.5 if self._frame.radius < 100 else 1.0
@@ -163,7 +169,21 @@ class Averaging:
             return 0.75
         drowned = outlook.relief < 2 * outlook.doubt and outlook.grain > 0.5 * outlook.scatter
         flat = outlook.relief == 0
-        return 1.2 if (flat or (drowned and outlook.bend < 0.5 * noise)) and self._frame.radius < 1 else 1.0
+        return (
+            1.2
+            if (flat or (drowned and outlook.bend < 0.5 * noise))
+            and self._frame.radius < reach(self._frame.centre)
+            else 1.0
+        )
+
+    def _note_progress(self, outlook: Outlook) -> None:
+        """The search has settled unless round after round finds a clear gain that is not small by now."""
+        evaluator, step = self._record.evaluator, outlook.step
+        midway = [entry for entry in evaluator.history if entry.nfev <= evaluator.nfev / 4][-1:]
+        so_far = abs((midway or evaluator.history)[0].fun - evaluator.history[-1].fun)
+        clear = step.gain > max(3 * math.hypot(outlook.gain_error, outlook.limit_error), 1e-3 * so_far)
+        self._gaining.append(clear and step.gain > 1e-6 * abs(evaluator.history[-1].fun))
+        evaluator.settled = len(self._gaining) >= 3 and not all(self._gaining[-3:])
 
     def _champion_wins(self, outlook: Outlook, centre: int, row: int | None) -> bool:
         if row is not None:
@@ -185,5 +205,7 @@ class Averaging:
             if not model.criteria.violation(values[best]) or model.criteria.violation(model.values(u)):
                 u, y = points[best], ys[best]
         x = model.space.x(model.frame.z(u))
+        if model.space.grid:
+            y = y + model.outputs(model.frame.u(model.space.z(x))) - model.outputs(u)
         if np.isfinite(model.criteria.modelled(x, y)).all():
             self._record.evaluator.recommend(x, y)

@@ -74,7 +74,7 @@ class Descent:
             rough = outlook.roughness > max(0.1 * outlook.relief, 0.5 * outlook.misfit)
             if self._cliff:
                 self._bisect(outlook, self._cliff)
-            elif rough and outlook.diagnosis[0] is not Verdict.CLOSE:
+            elif rough and outlook.diagnosis()[0] is not Verdict.CLOSE:
                 if self._path.is_noisy(outlook, self._centre):
                     return Ending.NOISY
                 self._explore(outlook)
@@ -159,7 +159,7 @@ class Descent:
         if winner is not None:
             self._widest = max(self._widest, self._radius)
             return
-        verdict, share = outlook.diagnosis
+        verdict, share = outlook.diagnosis()
         self._radius = min(0.97 * self._radius, self._widest)
         if verdict is Verdict.WRONG and self._tries > self._n:
             self._radius, self._tries = self._radius * max(share, 0.5), 0

@@ -54,8 +54,7 @@ def most_telling(covariance: Array, count: int, known: int = 0) -> list[int]:
         doubt = np.diag(covariance).copy()
         doubt[picked] = -np.inf
         picked.append(turn if turn < known else int(doubt.argmax()))
-        column = covariance[picked[-1]].copy()
-        covariance -= np.outer(column, column / (max(column[picked[-1]], 0.0) + noise))
+        _condition(covariance, picked[-1], noise)
     return picked[known:]
 
 
@@ -69,9 +68,16 @@ def most_promising(gains: Array, covariance: Array, count: int) -> list[int]:
         promise = errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi))
         promise[picked] = -np.inf
         picked.append(best := int(promise.argmax()))
-        column, gains = covariance[best].copy(), gains - max(gains[best], 0.0)
-        covariance -= np.outer(column, column / errors[best] ** 2)
+        gains = gains - max(gains[best], 0.0)
+        _condition(covariance, best, 1e-300)
     return picked
+
+
+def _condition(covariance: Array, seen: int, noise: float) -> None:
+    """Update a covariance for one value being seen. The clip keeps round-off from growing."""
+    deviations = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    column = np.clip(covariance[seen], -deviations * deviations[seen], deviations * deviations[seen])
+    covariance -= np.outer(column, column / (column[seen] + noise))
 
 
 def cross(dimension: int, rng: np.random.Generator, slots: int, taken: int = 0) -> Array:

@@ -81,22 +81,42 @@ class Outlook:
         """What differs from one replication to the next."""
         self.grain = error(WHITE, PATH_ROUGH)
         """The part of the scatter that weighs less in a wider region."""
+        record.evaluator.note_fit(model.frame.radius, self.statistics)
 
-    @cached_property
     def diagnosis(self) -> tuple[Verdict, float]:
         """The verdict, and the share of the radius that would leave the extreme points out (§2.3.2)."""
-        model, distances = self.model, np.linalg.norm(self.model.steps, axis=1)
-        near = (distances <= 2) & (self._record.paths[model.rows] == self._record.paths[-1])
-        if near.sum() < max(8, model.frame.centre.size + 4):
+        r_squared, w_squared, skewness = self.statistics()
+        if r_squared is None or w_squared is None or skewness is None:
             return Verdict.ROUGH, 1.0
-        observed = self._record.y[model.rows[near]] @ self.weights
-        residuals = observed - self._change(model.steps[near])
-        residuals -= residuals.mean()
-        if quadfit.r_squared(observed, residuals) >= 0.999:
+        if r_squared >= 0.999:
             return Verdict.CLOSE, 1.0
-        if quadfit.w_squared(residuals) <= quadfit.W2_CRITICAL[0.01] or abs(quadfit.skewness(residuals)) <= 1:
+        if w_squared <= quadfit.W2_CRITICAL[0.01] or abs(skewness) <= 1:
             return Verdict.ROUGH, 1.0
-        return Verdict.WRONG, quadfit.smaller_radius(distances[near], residuals, 2.0, skew_threshold=1.0) / 2
+        distances, _, residuals = self._nearby
+        return Verdict.WRONG, quadfit.smaller_radius(distances, residuals, 2.0, skew_threshold=1.0) / 2
+
+    def statistics(self) -> tuple[float | None, ...]:
+        """R², W² and skewness of the merit's quadratic, if there are enough points to judge it."""
+        distances, observed, residuals = self._nearby
+        if distances.size < max(8, self.model.frame.centre.size + 4):
+            return None, None, None
+        found = (
+            quadfit.r_squared(observed, residuals),
+            quadfit.w_squared(residuals),
+            quadfit.skewness(residuals),
+        )
+        return tuple(map(float, found))
+
+    @cached_property
+    def _nearby(self) -> tuple[Array, Array, Array]:
+        """The distances, values and residuals of the rows within two radii, less each path's own level."""
+        model, distances = self.model, np.linalg.norm(self.model.steps, axis=1)
+        rows, steps = model.rows[distances <= 2], model.steps[distances <= 2]
+        fitted = self._change(steps)
+        residuals = self._record.y[rows] @ self.weights - fitted
+        _, paths, counts = np.unique(self._record.paths[rows], return_inverse=True, return_counts=True)
+        residuals -= (np.bincount(paths, residuals) / counts)[paths]
+        return distances[distances <= 2], fitted + residuals, residuals
 
     def forecast(self, steps: Array) -> tuple[Array, Array, Array]:
         """The expected outputs and (f, c) at these steps, and the merit's covariance.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qso.arrays import Array
-from qso.evaluator import EARLIER, Evaluator
+from qso.evaluator import CLEAN_UP, EARLIER, Evaluator
 from qso.space import Space
 
 
@@ -81,7 +81,7 @@ class Record:
             return
         sites: dict[int, list[int]] = defaultdict(list)
         for i, point in enumerate(points):
-            for replication in point.outputs.keys() - {EARLIER}:
+            for replication in (r for r in point.outputs if 0 <= r < CLEAN_UP):
                 sites[replication].append(i)
         paths: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for replication, where in sorted(sites.items()):

@@ -1,0 +1,175 @@
+"""`qso.select`: the best of a few candidates, which need not be numbers."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.errors import ProblemError, SimulationError, whole
+from qso.farm import Farm
+from qso.master import Master
+from qso.messages import Failure, Task
+from qso.outputs import Indexed, Layout
+from qso.ranking import FIRST_STAGE, Rule, Samples, kim_nelson, ocba
+from qso.result import Selection
+from qso.rundir import RunDirectory
+from qso.search import master_for
+from qso.simulators.function import Simulator
+from qso.simulators.identity import digest
+from qso.streams import Run
+
+MAX_CANDIDATES = 2000
+
+
+@dataclass(frozen=True)
+class _ByIndex:
+    """Lets a task name a candidate by its number."""
+
+    entries: Sequence[tuple[Simulator, Any]]
+
+    def __call__(self, x: Array, run: Run) -> Any:
+        simulator, candidate = self.entries[int(x[0])]
+        return simulator(candidate.copy() if isinstance(candidate, np.ndarray) else candidate, run)
+
+
+def select(
+    simulate: Callable[..., Any],
+    candidates: Iterable[Any],
+    delta: float | None = None,
+    confidence: float = 0.95,
+    *,
+    budget: int | None = None,
+    objective: Callable[[Any, Any], float] | None = None,
+    seed: int = 0,
+    workers: int | Master = 0,
+    batch: int | None = None,
+    timeout: float | None = None,
+    run_dir: str | os.PathLike[str] | None = None,
+) -> Selection:
+    """Select the candidate with the lowest mean, on common random numbers.
+
+    Args:
+        simulate: Called as `simulate(candidate, run)`. A list of numbers arrives as an array.
+        delta: The least difference that matters. With it, Kim and Nelson's procedure runs until
+            it has the best with probability `confidence`, or one within delta of it.
+        budget: The most simulations. Without delta, OCBA spends it as well as it can.
+        objective: f(candidate, y) of one replication's outputs; by default the only output.
+            The other arguments are as for `minimize`.
+    """
+    simulator, given = Simulator.of(simulate), [_as_argument(candidate) for candidate in candidates]
+    score = objective and (lambda i, y: objective(given[i], y))
+    entries = [(simulator, candidate) for candidate in given]
+    where = None if run_dir is None else Path(run_dir).absolute()
+    return choose_best(
+        entries, score, Rule.stated(delta, confidence, budget), workers, seed, batch, timeout, where
+    )
+
+
+def choose_best(
+    entries: Sequence[tuple[Simulator, Any]],
+    score: Callable[[int, Indexed], float] | None,
+    rule: Rule,
+    workers: int | Master,
+    seed: int,
+    batch: int | None,
+    timeout: float | None,
+    run_dir: Path | None,
+    same_simulator: bool = False,
+    watch: Callable[[int], None] | None = None,
+) -> Selection:
+    """Each entry is a candidate with its simulator."""
+    if not 1 <= len(entries) <= MAX_CANDIDATES:
+        raise ProblemError(f"there are {len(entries)} candidates, but there must be 1 to {MAX_CANDIDATES}")
+    simulator, seed = _combined(entries, identified=run_dir is not None), whole("seed", seed, 0)
+    least = len(entries) * (1 if not simulator.stochastic else FIRST_STAGE if rule.delta else 2)
+    if rule.budget is not None and rule.budget < least:
+        raise ProblemError(f"budget: a first look at {len(entries)} candidates takes {least} simulations")
+    failures: list[Failure] = []
+
+    with ExitStack() as stack:
+        kept = run_dir and stack.enter_context(
+            RunDirectory(run_dir, simulator, ["candidate"], seed, same_simulator, True)
+        )
+        if kept:
+            kept.journal.state(
+                problem={"lower": [0], "upper": [len(entries) - 1]}, settings={"budget": rule.budget}
+            )
+        master = stack.enter_context(master_for(workers, simulator, timeout))
+        farm = Farm(stack.enter_context(closing(master._session(simulator, timeout))), kept or None, seed)
+
+        def observe(wanted: list[tuple[int, int]]) -> list[float]:
+            outcomes = farm.run([Task((float(i),), seed, r) for i, r in wanted])
+            failures.extend(outcome for outcome in outcomes if isinstance(outcome, Failure))
+            if watch:
+                watch(samples.spent)
+            return [
+                math.nan if isinstance(y, Failure) else _value(score, i, y)
+                for (i, _), y in zip(wanted, outcomes, strict=True)
+            ]
+
+        samples = Samples(observe, len(entries), rule.budget or math.inf)
+        slots = max(master.workers, 1) if batch is None else whole("batch", batch, 1)
+        best, success, message = _rank(samples, rule, slots, simulator.stochastic)
+        if best is None:
+            cause = failures[0].message if failures else "the objective is not finite"
+            raise SimulationError(f"every candidate failed: {cause}")
+        if samples.failed:
+            message += f"; {len(samples.failed)} failed and were left out" + "".join(
+                f" ({f.headline})" for f in failures[:1]
+            )
+        if kept:
+            kept.journal.state(result={"status": int(not success), "message": message})
+    means = np.array(
+        [math.nan if i in samples.failed else np.mean(values) for i, values in enumerate(samples.values)]
+    )
+    return Selection(best, means, list(map(len, samples.values)), samples.spent, success, message)
+
+
+def _rank(samples: Samples, rule: Rule, batch: int, stochastic: bool) -> tuple[int | None, bool, str]:
+    if not stochastic:
+        samples.extend(dict.fromkeys(range(len(samples.values)), 1))
+        return (
+            min(samples.sound(), key=samples.values.__getitem__, default=None),
+            True,
+            "the simulator is deterministic",
+        )
+    if rule.delta is None:
+        return ocba(samples, batch), True, "the best that the budget could tell, with no stated probability"
+    best, finished = kim_nelson(samples, rule.delta, rule.confidence, batch)
+    if not finished:
+        return best, False, "the budget ran out before the best was established"
+    return best, True, f"the best or within {rule.delta:g} of it, with probability {rule.confidence:g}"
+
+
+def _combined(entries: Sequence[tuple[Simulator, Any]], identified: bool) -> Simulator:
+    distinct = list({id(simulator): simulator for simulator, _ in entries}.values())
+    first, identity = distinct[0], None
+    if identified and first.identity is not None:  # else the callable itself is looked at, candidates and all
+        identity = first.identity | {"the candidates": digest([(s.identity, c) for s, c in entries])}
+    files = tuple({file for simulator in distinct for file in simulator.files})
+    function = _ByIndex(entries)
+    return Simulator(function, True, first.stochastic, identity, files, first.external)
+
+
+def _as_argument(candidate: Any) -> Any:
+    numeric = isinstance(candidate, list | tuple) and all(
+        isinstance(v, int | float | np.number) for v in candidate
+    )
+    return np.array(candidate, dtype=float) if numeric else candidate
+
+
+def _value(score: Callable[[int, Indexed], float] | None, candidate: int, outputs: Any) -> float:
+    layout = Layout.of(outputs)
+    if score:
+        return float(score(candidate, layout.indexed(layout.vector(outputs))))
+    if layout.size > 1:
+        raise ProblemError(
+            f"the simulator has several outputs ({layout}), so say what to minimise: objective="
+        )
+    return float(layout.vector(outputs)[0])

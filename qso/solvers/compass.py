@@ -1,0 +1,81 @@
+"""COMPASS (Hong and Nelson, §4): sample from the points that are nearer to the best than to any other."""
+
+import itertools
+import math
+
+import numpy as np
+from pydantic import Field
+
+from qso.arrays import Array
+from qso.evaluator import Evaluator
+from qso.settings import Table
+from qso.solvers.mixed import neighbours
+from qso.solvers.start import NoFoothold, best_stored, footholds
+from qso.space import Region, Space
+from qso.streams import solver_generator
+
+
+class Options(Table):
+    points: int = Field(default=5, ge=1, le=10_000)
+
+
+def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
+    rng, fixed = solver_generator(evaluator.plan.seed, evaluator.leg), evaluator.plan.replications
+    visited: dict[bytes, Array] = {}
+    best, length = None, fixed or 2
+
+    def judge(points: list[Array]) -> Array | None:
+        """The best of them on one sample path, which is recommended."""
+        visited.update((x.tobytes(), x) for x in points)
+        evaluator.simulate(((x, r) for x in points for r in range(length)), in_slots=True)
+        means = [(x, y) for x in points if (y := evaluator.point(x).mean(range(length))) is not None]
+        scored = [(evaluator.criteria(x, y), x, y) for x, y in means]
+        if not (sound := [entry for entry in scored if np.isfinite(entry[0]).all()]):
+            return None
+        _, x, y = min(sound, key=lambda entry: (evaluator.criteria.violation(entry[0]), entry[0][0]))
+        evaluator.recommend(x, y)
+        return x
+
+    for zs in footholds(evaluator, space, best_stored(evaluator, space)[0], rng):
+        if (best := judge([space.x(z) for z in zs])) is not None:
+            break
+    for turn in itertools.count(1):
+        if best is None:
+            raise NoFoothold
+        centre, others = space.z(best), space.z(np.array(list(visited.values())))
+        count = max(options.points, evaluator.plan.batch // length)
+        drawn = [space.x(z) for z in _promising_points(space.region, centre, others, count, rng)]
+        distinct = [x for x in drawn if np.linalg.norm(space.z(x) - centre) > 1e-6]
+        new = [x for x in distinct if x.tobytes() not in visited] or [
+            x for x in neighbours(space, best) if x.tobytes() not in visited
+        ]
+        evaluator.settled = not new
+        if not new and (fixed or not space.dimension):
+            break
+        # Under noise, the points that bound the area are simulated again on an ever longer path.
+        nearest = np.argsort(np.linalg.norm(others - centre, axis=1), kind="stable")[
+            : 2 * space.dimension + 1
+        ]
+        length = fixed or max(length + (not new) * math.ceil(length / 2), math.ceil(2 * math.log(turn + 1)))
+        best = judge([best, *new, *(x for i, x in enumerate(visited.values()) if i in nearest)])
+    return "no neighbour of the best point is better"
+
+
+def _promising_points(
+    region: Region, centre: Array, visited: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """A walk along the axes of the centre's Voronoi cell, which is cut off at twice the way come so far."""
+    steps, reach = visited - centre, 2 * max(1.0, float(np.abs(centre).max(initial=0.0)))
+    faces, room = (
+        np.vstack([region.faces, steps]),
+        np.concatenate([region.slack(centre), (steps**2).sum(axis=1) / 2]),
+    )
+    walk, u = [], np.zeros_like(centre)
+    for _ in range(count):
+        for i in rng.permutation(centre.size):
+            slack, column = np.maximum(room - faces @ u, 0.0), faces[:, i]
+            ahead = (slack[column > 1e-12] / column[column > 1e-12]).min(initial=reach - u[i])
+            behind = (slack[column < -1e-12] / column[column < -1e-12]).max(initial=-reach - u[i])
+            u[i] += behind + (ahead - behind) * rng.random()
+        walk.append(centre + u)
+    return np.array(walk)

@@ -1,0 +1,63 @@
+"""Stochastic approximation (Hong and Nelson, §3), for many variables.
+
+Spall's simultaneous perturbation estimates a gradient from two simulations, whatever the
+dimension. Kiefer and Wolfowitz's differences take two for each variable.
+"""
+
+import itertools
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from qso.evaluator import Evaluator
+from qso.settings import Table
+from qso.solvers.start import best_stored, footholds
+from qso.space import Space
+from qso.streams import solver_generator
+
+
+class Options(Table):
+    estimator: Literal["spsa", "kiefer-wolfowitz"] = "spsa"
+    radius: float = Field(default=0.1, gt=0, le=1e6)
+    step: float = Field(default=0.3, gt=0, le=1e6)
+
+
+def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
+    rng, n, plan = solver_generator(evaluator.plan.seed, evaluator.leg), space.dimension, evaluator.plan
+    length = plan.replications or 1
+    for zs in footholds(evaluator, space, best_stored(evaluator, space)[0], rng):
+        evaluator.simulate((space.x(zs[0]), r) for r in range(length))
+        if (y := evaluator.point(space.x(z := zs[0])).mean(range(length))) is not None:
+            break
+    assert y is not None
+    evaluator.recommend(space.x(z), y)
+    safe, slope, lowest = z, 0.0, evaluator.history[-1].fun
+    for k in itertools.count(1) if n else ():
+        directions = np.eye(n)
+        if options.estimator == "spsa":
+            directions = rng.choice([-1.0, 1.0], (max(1, plan.batch // (2 * length)), n))
+        path = range(length) if plan.replications else range(k, k + 1)  # both ends of a difference share it
+        xs = [space.x(z + sign * options.radius / k**0.101 * d) for d in directions for sign in (1, -1)]
+        evaluator.simulate(((x, r) for x in xs for r in path), in_slots=True)
+        ys = [evaluator.point(x).mean(path) for x in xs]
+        f = np.array(
+            [np.nan if y is None else evaluator.criteria(x, y)[0] for x, y in zip(xs, ys, strict=True)]
+        )
+        if not (sound := np.isfinite(f[::2] - f[1::2])).any():
+            z = (z + safe) / 2
+            continue
+        spans = (space.z(np.array(xs[::2])) - space.z(np.array(xs[1::2])))[sound]
+        gradient = (f[::2] - f[1::2])[sound] / np.maximum((spans**2).sum(axis=1), 1e-300) @ spans
+        # Spall's gains, over a slowly falling measure of the slope, so that units do not matter.
+        slope = max(0.98 * slope, float(np.linalg.norm(gradient)), 1e-300)
+        safe, z = z, space.z(space.x(z - options.step * (1 + k / (10 + n)) ** -0.602 * gradient / slope))
+        best = int(np.nanargmin(np.where(np.isfinite(f), f, np.nan)))
+        if not plan.replications:
+            y = 0.8 * y + 0.2 * np.mean([row for row in ys if row is not None], axis=0)
+            evaluator.settled = k > 20 + n
+            evaluator.recommend(space.x(safe), y)
+        elif f[best] < lowest and (outputs := ys[best]) is not None:
+            lowest = f[best]
+            evaluator.recommend(xs[best], outputs)
+    return "the bounds and linear constraints leave only one point"

@@ -1,0 +1,93 @@
+"""Rescore an answer on fresh replications. A search's own best value is biased: it was chosen as low."""
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.evaluator import VALIDATION, Evaluator
+from qso.intervals import interval, proportion_interval
+from qso.result import ConstraintCheck, Validation
+
+CONFIDENCE = 0.95
+
+
+def replications_for(budget: int, asked: int | None) -> int:
+    """A tenth of the budget, unless a number is asked for or the budget is too small for an interval."""
+    return (min(max(budget // 10, 3), 500) if budget >= 20 else 0) if asked is None else asked
+
+
+def cost(replications: int) -> int:
+    """The start gets half as many as the answer: a paired difference needs fewer."""
+    return replications + _pairs(replications)
+
+
+def validate(
+    evaluator: Evaluator, x: Array, start: Array, replications: int
+) -> tuple[Validation, Array] | None:
+    """Returns the findings and the mean outputs, unless fewer than two replications could be had."""
+    moved = not np.array_equal(x, start)
+    pairs = range(VALIDATION, VALIDATION + _pairs(replications) * moved)
+    own = range(VALIDATION, VALIDATION + replications)
+    evaluator.rescore([(point, r) for r in own for point in ((x, start) if r in pairs else (x,))])
+    here, there = evaluator.point(x).outputs, evaluator.point(start).outputs
+    rows = np.array([y for r in own if (y := here.get(r)) is not None])
+    if len(rows) < 2:
+        return None
+    criteria, y = evaluator.criteria, rows.mean(axis=0)
+    values, ends = criteria(x, y), _with_indicators(evaluator, x, rows)
+    if not np.isfinite(ends).all():
+        return None
+
+    improvement = None
+    paired = [
+        np.concatenate([a, b])
+        for r in pairs
+        if (a := there.get(r)) is not None and (b := here.get(r)) is not None
+    ]
+    if len(paired) >= 2:
+
+        def gain(both: Array) -> Array:
+            return criteria.modelled(start, both[: y.size])[:1] - criteria.modelled(x, both[y.size :])[:1]
+
+        found = interval(gain, np.array(paired), CONFIDENCE)[:, 0]
+        improvement = _pair(found) if np.isfinite(found).all() else None
+    established = criteria.met(ends[0]) & criteria.met(ends[1])
+    checks = [
+        ConstraintCheck(
+            name,
+            float(values[i + 1]),
+            _pair(ends[:, i + 1]),
+            float(criteria.lower[i]),
+            float(criteria.upper[i]),
+            bool(established[i]),
+        )
+        for i, name in enumerate(criteria.names)
+    ]
+    return Validation(
+        len(rows), CONFIDENCE, _pair(ends[:, 0]), improvement, checks, bool(established.all())
+    ), y
+
+
+def _with_indicators(evaluator: Evaluator, x: Array, rows: Array) -> Array:
+    """The intervals of (f, c). An output that only ever takes two values may by chance show only one here."""
+    criteria, mean = evaluator.criteria, rows.mean(axis=0)
+    ends = interval(lambda y: criteria.modelled(x, y), rows, CONFIDENCE)
+    seen = np.array(
+        [y for point in evaluator.points.values() for y in point.outputs.values() if y is not None]
+    )
+    for j, column in enumerate(seen.T):
+        low, high = column.min(), column.max()
+        if low < high and np.isin(column, (low, high)).all() and np.ptp(rows[:, j]) == 0:
+            for share in proportion_interval(int((rows[:, j] == high).sum()), len(rows), CONFIDENCE):
+                values = criteria.modelled(
+                    x, np.where(np.arange(mean.size) == j, low + share * (high - low), mean)
+                )
+                ends = np.array([np.fmin(ends[0], values), np.fmax(ends[1], values)])
+    return ends
+
+
+def _pairs(replications: int) -> int:
+    return min(max(replications // 2, 3), replications)
+
+
+def _pair(ends: Array) -> tuple[float, float]:
+    return float(ends[0]), float(ends[1])
