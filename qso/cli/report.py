@@ -1,0 +1,18 @@
+"""`qso report`: a run as one HTML page."""
+
+from pathlib import Path
+
+from qso.cli.export import run_directory, spare_journal
+from qso.cli.terminal import output_to
+from qso.report.page import page
+from qso.report.record import read_run
+
+
+def write_report(run_dir: Path, output: Path | None) -> None:
+    run_dir = run_directory(run_dir)
+    output = output or run_dir / "report.html"
+    spare_journal(run_dir, output)
+    run = read_run(run_dir)
+    with output_to(output) as stream:
+        stream.write(page(run))
+    print(output)

@@ -1,0 +1,156 @@
+"""The page's words and numbers, as plain text."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qso.report.record import Attempt, Run
+from qso.report.usage import time_unit, usage_of
+from qso.result import Status
+
+_LONGEST_ERROR = 4000
+_NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+\.?\d*(e[-+]?\d+)?")
+
+
+class Verdict(NamedTuple):
+    good: bool
+    text: str
+
+
+class FailureGroup(NamedTuple):
+    kind: str
+    headline: str
+    attempts: int
+    final: int
+    where: str
+    error: str
+
+
+def number(value: float | None) -> str:
+    return "–" if value is None or np.isnan(value) else f"{value + 0.0:.6g}"
+
+
+def between(ends: Sequence[float | None] | None) -> str:
+    return " to ".join(map(number, ends)) if ends else "–"
+
+
+def headline(run: Run) -> str:
+    if run.state == "running":
+        return "The run is still going. Run qso report again to bring this page up to date."
+    if run.state == "interrupted":
+        return "The run stopped before its end. The command that began it resumes it."
+    message = str(run.result.get("message") or "finished")
+    return f"{message[:1].upper()}{message[1:]}."
+
+
+def counts(run: Run) -> dict[str, str]:
+    budget = run.settings.get("budget")
+    found = {
+        "simulations": f"{len(run.simulations):,}" + (f" of {budget:,}" if budget else ""),
+        "failed": f"{sum(a.failed for a in run.simulations):,}",
+        "retries": f"{sum(a.failed and not a.final for a in run.attempts):,}",
+    }
+    if run.attempts:
+        usage = usage_of(run.attempts)
+        unit, length = time_unit(usage.span)
+        found |= {
+            "time": f"{usage.span / length:.3g} {unit}",
+            "workers": f"{len(usage.lanes):,}",
+            "idle": f"{1 - usage.busy_share:.0%}",
+        }
+    return found | {key: str(run.settings[key]) for key in ("method", "batch", "seed") if key in run.settings}
+
+
+def verdicts(run: Run) -> list[Verdict]:
+    """What is established about the answer, and what is not."""
+    if run.answer is None:
+        return []
+    found, validation = [], run.validation
+    if run.result.get("status") == Status.INFEASIBLE or (run.answer.violation and not validation):
+        found.append(
+            Verdict(False, "This point is infeasible. It is the nearest to feasible that was found.")
+        )
+    if not validation:
+        if any(attempt.replication for attempt in run.attempts) or run.settings.get("stochastic"):
+            text = "The answer has not been rescored on fresh replications, so its value may be optimistic."
+            found.append(Verdict(False, text))
+        return found
+    if improvement := validation.get("improvement"):
+        if improvement[0] is not None and improvement[0] > 0:
+            found.append(Verdict(True, f"It improves on the start by {between(improvement)}."))
+        else:
+            text = f"Improvement over the start is not established: the gain is {between(improvement)}."
+            found.append(Verdict(False, text))
+    else:
+        found.append(Verdict(False, "Improvement over the start is not established: it was not measured."))
+    doubtful = not all(constraint.get("established") for constraint in validation.get("constraints") or ())
+    if doubtful or validation.get("feasible") is False:
+        text = "Feasibility is not established: a constraint's interval is not within its limits."
+        found.append(Verdict(False, text))
+    elif validation.get("constraints"):
+        found.append(Verdict(True, "Feasibility is established: each interval is within its limits."))
+    return found
+
+
+def variable_rows(run: Run) -> list[tuple[str, str, str, str, str]]:
+    """Name, value, start, bounds, and a note."""
+    if run.answer is None:
+        return []
+    stated = (run.stated("start", np.nan), run.stated("lower", -np.inf), run.stated("upper", np.inf))
+    return [
+        (
+            name,
+            f"{x:.0f}" if whole else number(x),
+            number(start),
+            _limits(low, high),
+            "fixed" if low == high else "at a bound" if x in (low, high) else "",
+        )
+        for name, x, whole, start, low, high in zip(
+            run.variables, run.answer.x, run.integers, *stated, strict=True
+        )
+    ]
+
+
+def constraint_rows(run: Run) -> list[tuple[str, str, str, str, bool]]:
+    """Name, value, interval, limits, and whether it is established."""
+    constraints: list[dict[str, Any]] = run.validation.get("constraints") or []
+    return [
+        (
+            str(c.get("name", "")),
+            number(c.get("value")),
+            between(c.get("interval")),
+            _limits(c.get("lower"), c.get("upper")),
+            bool(c.get("established")),
+        )
+        for c in constraints
+    ]
+
+
+def failure_groups(run: Run) -> list[FailureGroup]:
+    """Failures whose first lines differ only in their numbers are one group. The largest comes first."""
+    groups: dict[tuple[str, str], list[Attempt]] = defaultdict(list)
+    for attempt in run.attempts:
+        if attempt.failed:
+            groups[attempt.failure or "", _NUMBER.sub("0", attempt.headline)].append(attempt)
+    found = []
+    for (kind, _), members in sorted(groups.items(), key=lambda item: -len(item[1])):
+        last = members[-1]
+        point = ", ".join(f"{name} = {x!r}" for name, x in zip(run.variables, last.x, strict=False))
+        where = f"{_cut(point, _LONGEST_ERROR)}; replication {last.replication}, on {last.worker}"
+        final, error = sum(a.final for a in members), _cut(last.error or "", _LONGEST_ERROR)
+        found.append(FailureGroup(kind, _cut(last.headline, 240), len(members), final, where, error))
+    return found
+
+
+def _limits(lower: float | None, upper: float | None) -> str:
+    low, high = (number(end) if end is not None and np.isfinite(end) else "" for end in (lower, upper))
+    if low and high:
+        return f"= {low}" if lower == upper else f"{low} to {high}"
+    return f"≥ {low}" if low else f"≤ {high}" if high else "–"
+
+
+def _cut(text: str, room: int) -> str:
+    return text if len(text) <= room else f"{text[: room // 2]} … {text[-room // 2 :]}"

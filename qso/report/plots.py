@@ -1,0 +1,21 @@
+"""The plots that a run has data for, in the order of the page."""
+
+from qso.report import history, slices, timeline
+from qso.report.canvas import Plot
+from qso.report.record import Run
+from qso.report.usage import usage_of
+
+
+def plots(run: Run) -> dict[str, Plot]:
+    if not run.attempts:
+        return {}
+    usage, model = usage_of(run.attempts), slices.slices(run)
+    drawn = {
+        "progress": history.progress(run, usage),
+        "variables": history.variables(run),
+        "slices": model,
+        "outputs": None if model else slices.outputs(run),
+        "fits": history.fits(run),
+        "workers": timeline.workers(run, usage),
+    }
+    return {name: plot for name, plot in drawn.items() if plot}

@@ -1,0 +1,170 @@
+"""Read a whole journal into memory. Only the tables are relied on: any fact may be missing."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qso.arrays import Array, Mask
+from qso.journal import Reader, has_writer
+
+RESERVED = 2**30
+"""Replications from here on rescore answers, and play no part in the search."""
+
+_PAGE = 2000
+
+
+class Attempt(NamedTuple):
+    round: int
+    x: list[float]
+    replication: int
+    outputs: dict[str, float]  # empty if it failed
+    failure: str | None
+    error: str | None
+    final: bool
+    worker: str
+    platform: str
+    started: float
+    seconds: float
+
+    @property
+    def failed(self) -> bool:
+        """A copy that lost a race has no outputs, but nothing went wrong with it."""
+        return self.failure not in (None, "superseded")
+
+    @property
+    def headline(self) -> str:
+        return (self.error or "").strip().partition("\n")[0]
+
+
+class Step(NamedTuple):
+    nfev: int
+    x: list[float]
+    fun: float  # as minimised
+    outputs: dict[str, float]
+    violation: float
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    state: str  # "running", "interrupted" or "finished"
+    variables: list[str]
+    problem: dict[str, Any]
+    settings: dict[str, Any]
+    result: dict[str, Any]
+    steps: list[Step]  # of the last leg, since earlier ones may have had another objective
+    fits: Array  # columns: nfev, radius, R², W², skewness
+    attempts: list[Attempt]
+
+    @property
+    def sign(self) -> int:
+        """Turns an objective as minimised into the objective as stated."""
+        return -1 if self.problem.get("maximize") else 1
+
+    @property
+    def validation(self) -> dict[str, Any]:
+        return self.result.get("validation") or {}
+
+    @cached_property
+    def simulations(self) -> list[Attempt]:
+        return [attempt for attempt in self.attempts if attempt.final]
+
+    @cached_property
+    def successes(self) -> list[Attempt]:
+        return [a for a in self.simulations if a.outputs and len(a.x) == len(self.variables)]
+
+    @cached_property
+    def output_names(self) -> list[str]:
+        return list(dict.fromkeys(name for attempt in self.simulations for name in attempt.outputs))
+
+    @cached_property
+    def points(self) -> Array:
+        """A row for each success."""
+        return np.array([a.x for a in self.successes], float).reshape(
+            len(self.successes), len(self.variables)
+        )
+
+    @cached_property
+    def answer(self) -> Step | None:
+        """The result, and where that is silent the last recommendation."""
+        last = self.steps[-1] if self.steps else None
+        if self.result.get("x") is None or self.result.get("fun") is None:
+            return last
+        x = self.result["x"]
+        violation = next((step.violation for step in reversed(self.steps) if step.x == x), 0.0)
+        outputs = named(self.result.get("outputs"))
+        return Step(len(self.simulations), x, self.result["fun"], outputs, violation)
+
+    @property
+    def integers(self) -> Mask:
+        return self.stated("integers", 0.0) != 0
+
+    def stated(self, key: str, default: float) -> Array:
+        """One of the problem's numbers for each variable."""
+        values = self.problem.get(key) or [None] * len(self.variables)
+        return np.array([default if value is None else value for value in values], float)
+
+    def interval(self) -> tuple[float, float] | None:
+        """That of the objective as stated."""
+        ends = self.validation.get("interval")
+        if not ends or None in ends:
+            return None
+        low, high = sorted(self.sign * end for end in ends)
+        return low, high
+
+
+def read_run(directory: Path) -> Run:
+    # The writer is looked for first, or a run that ends meanwhile would pass for interrupted.
+    live = has_writer(directory)
+    with Reader(directory) as journal:
+        simulator, problem, settings, result = (
+            journal.fact(name) or {} for name in ("simulator", "problem", "settings", "result")
+        )
+        leg = journal.leg().number
+        columns = "nfev, x, fun, outputs, violation"
+        steps = [
+            Step(nfev, json.loads(x), fun, named(json.loads(y)), violation)
+            for nfev, x, fun, y, violation in _rows(journal, "recommendations", columns, leg)
+        ]
+        fits = []
+        if journal.query("SELECT 1 FROM sqlite_master WHERE name = 'fits'"):
+            fits = sorted(_rows(journal, "fits", "nfev, radius, r_squared, w_squared, skewness", leg))
+        columns = "round, x, replication, outputs, failure, error, final, worker, platform, started, seconds"
+        attempts = [
+            Attempt(
+                round_, json.loads(x), replication, named(y and json.loads(y)), kind, error, final == 1, *rest
+            )
+            for round_, x, replication, y, kind, error, final, *rest in _rows(journal, "attempts", columns)
+        ]
+    return Run(
+        problem.get("name") or directory.resolve().name,
+        "finished" if result else "running" if live else "interrupted",
+        simulator.get("variables") or [f"x{i}" for i in range(len(attempts[-1].x) if attempts else 0)],
+        problem,
+        settings,
+        result,
+        steps,
+        np.array(fits, float).reshape(-1, 5),
+        attempts,
+    )
+
+
+def named(outputs: Any) -> dict[str, float]:
+    if outputs is None or isinstance(outputs, dict):
+        return outputs or {}
+    return {f"y[{i}]": y for i, y in enumerate(outputs if isinstance(outputs, list) else [outputs])}
+
+
+def _rows(journal: Reader, table: str, columns: str, leg: int | None = None) -> Iterator[list[Any]]:
+    """In pages, since the writer cannot commit during a read."""
+    where = "" if leg is None else f"AND +leg = {leg}"  # the plus keeps SQLite to the order of the rows
+    sql = f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? {where} ORDER BY rowid LIMIT {_PAGE}"
+    last = 0
+    while rows := journal.query(sql, last):
+        last = rows[-1][0]
+        yield from (row[1:] for row in rows)
