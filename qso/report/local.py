@@ -29,6 +29,7 @@ class LocalModel:
     coefficients: Array
     projector: Array  # n × n, onto the directions in which the points differ
     tied: bool  # whether some variables move only together
+    levelled: bool  # whether replications have levels of their own
 
     def along(self, variable: int, values: Array) -> Array:
         """The outputs as one variable takes these values. Those tied to it follow by the shortest way."""
@@ -78,6 +79,7 @@ def local_model(
         coefficients,
         span.T @ span,
         tied,
+        len(levels) > 1,
     )
 
 

@@ -54,7 +54,8 @@ def slices(run: Run) -> Plot | None:
     caption = (
         f"A {model.form}, refitted to the {len(model.points)} points nearest the answer, along each "
         "variable. A dot is the curve plus that point's mean residual, so the other variables' effects "
-        "and each replication's own level are taken out."
+        + "and each replication's own level " * model.levelled
+        + "are taken out."
     )
     caption += " Variables that are tied, as by an equality, move together." * model.tied
     caption += " Variables that are the same at all these points are left out." * (not model.spread.all())
