@@ -77,10 +77,10 @@ def journal_cost(rows):
 
 
 if __name__ == "__main__":
-    costs = {workers: scheduler_cost(workers) for workers in (10, 100, 1000, 10_000)}
+    costs = {workers: scheduler_cost(workers) for workers in (100, 1000, 10_000)}
     table(
         ["Workers", "Scheduler time a task", "Ratio"],
-        [(f"{n:,}", f"{1e6 * cost:.0f} µs", f"{cost / costs[10]:.2f}") for n, cost in costs.items()],
+        [(f"{n:,}", f"{1e6 * cost:.0f} µs", f"{cost / costs[100]:.2f}") for n, cost in costs.items()],
     )
     small, large = (np.median([journal_cost(rows) for _ in range(3)], axis=0) for rows in (10_000, 100_000))
     names = ("Writing, s", "Replaying, s", "Peak memory of a replay, MiB")

@@ -32,8 +32,8 @@ def long_run_slope(x):
     return np.full(x.size, (fraction(x.sum() + 1e-5) - fraction(x.sum() - 1e-5)) / 2e-5)
 
 
-def fitted(master, x, seed):
-    estimate = qso.gradient(lost, x, seed=seed, workers=master)
+def fitted(radius, master, x, seed):
+    estimate = qso.gradient(lost, x, radius=radius, seed=seed, workers=master)
     return estimate.jacobian[0], estimate.nfev
 
 
@@ -46,8 +46,8 @@ def differenced(step, pairs, master, x, seed):
 
 
 def rows(master):
-    estimators = {"qso.gradient": fitted}
-    for step, pairs in [(1e-6, 1), (1e-3, 1), (1e-2, 3), (1e-1, 3)]:
+    estimators = {f"qso.gradient, radius {r}": partial(fitted, r) for r in (0.1, 0.3)}
+    for step, pairs in [(1e-6, 1), (1e-3, 1), (1e-2, 3), (1e-1, 3), (0.3, 3)]:
         estimators[f"central differences, relative step {step:g}" + f", mean of {pairs}" * (pairs > 1)] = (
             partial(differenced, step, pairs)
         )

@@ -119,9 +119,11 @@ def test_selection_with_workers_ties_failures_and_a_journal(master, tmp_path):
 
 def test_the_select_command_with_a_categorical_parameter(tmp_path):
     (tmp_path / "m.py").write_text(
-        "def f(x, run, rule):\n    return {'gain': {'fifo': 0, 'lifo': 2}[rule] - x[0] + run.numpy(len(rule)).normal()}"
+        "def f(x, run, rule):\n"
+        "    return {'gain': {'fifo': 0, 'lifo': 2}[rule] - x[0] + run.numpy(0).normal()}"
     )
-    study = '[simulator]\npython = "m.py:f"\nparameters = { rule = "fifo" }\n[variables]\nx = 0\n[problem]\nmaximize = "gain"'
+    study = '[simulator]\npython = "m.py:f"\nparameters = { rule = "fifo" }\n'
+    study += '[variables]\nx = 0\n[problem]\nmaximize = "gain"'
     (tmp_path / "s.toml").write_text(study)
     (tmp_path / "c.csv").write_text("x;Rule\n0,5;fifo\n1,5;lifo\n0,5;lifo\n")
     found = json.loads(

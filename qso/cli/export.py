@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from qso.cli.status import run_directory
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError
 from qso.journal import FILE
@@ -18,11 +19,6 @@ def export_run(run_dir: Path, output: Path | None, as_json: bool) -> None:
     run = read_run(run_dir)
     with output_to(output) as stream:
         (write_json if as_json else write_table)(run, stream)
-
-
-def run_directory(given: Path) -> Path:
-    """A study stands for the run beside it."""
-    return given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
 
 
 def spare_journal(run_dir: Path, output: Path) -> None:

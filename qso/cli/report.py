@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from qso.cli.export import run_directory, spare_journal
+from qso.cli.export import spare_journal
+from qso.cli.status import run_directory
 from qso.cli.terminal import output_to
 from qso.report.page import page
 from qso.report.record import read_run

@@ -17,10 +17,13 @@ FROM attempts
 _LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER BY id DESC LIMIT 1"
 
 
+def run_directory(given: Path) -> Path:
+    """A study stands for the run beside it."""
+    return given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
+
+
 def show_run(run_dir: Path, as_json: bool) -> None:
-    if run_dir.suffix == ".toml" and run_dir.is_file():
-        run_dir = run_dir.with_suffix(".qso")
-    with Reader(run_dir) as journal:
+    with Reader(run_directory(run_dir)) as journal:
         if (problem := journal.fact("problem")) is None:
             raise JournalError(f"the run in {run_dir} has not begun")
         status = _status(journal, -1 if problem.get("maximize") else 1)
