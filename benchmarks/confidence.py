@@ -1,22 +1,21 @@
-"""How often intervals cover the truth and selection is right, and integer problems beside random search.
+"""How often intervals cover the truth and selection is right.
 
 python benchmarks/confidence.py
 """
 
 import os
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
-import peers
 from tables import table
 
 import qso
 
 RUNS = 400
 NOISES = {"normal": lambda rng: rng.normal(1, 1), "exponential": lambda rng: rng.exponential()}
-INTEGERS = {"DUALSOURCING-1": [1, 1], "IRONORE-1": [0, 1, 0, 0], "EXAMPLE-2": [1] * 4}
 
 
 def covers(noise, seed):
@@ -52,36 +51,12 @@ def selects(common, seed):
     return found.best == 0, found.nfev
 
 
-def integer_run(name, solver, seed):
-    problem, start, bounds = peers.setting(name)
-    if solver == "RNDSRCH":
-        x = peers.noisy_trail(name, solver, seed)[-1][1]
-    else:
-        settings = {
-            "bounds": bounds,
-            "integers": INTEGERS[name],
-            "budget": problem.factors["budget"],
-            "validate": 0,
-        }
-        x = qso.minimize(
-            lambda x, run: peers.cost(name, x, run), start, method=solver, seed=seed + 3, **settings
-        ).x
-    return peers.cost(name, x, qso.Run(0), 200)
-
-
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
 
-        def mean(function, *case, runs=RUNS):
-            return np.mean(
-                list(pool.map(peers.quietly, [(function, *case, seed) for seed in range(runs)])), axis=0
-            )
+        def mean(function, case):
+            return np.mean(list(pool.map(partial(function, case), range(RUNS))), axis=0)
 
-        solvers = ("auto", "compass", "RNDSRCH")
-        table(
-            ["Rescored cost", *solvers],
-            ((n, *(f"{mean(integer_run, n, s, runs=4):.6g}" for s in solvers)) for n in INTEGERS),
-        )
         table(
             ["Noise", "Objective covered", "Improvement covered"],
             ((n, *(f"{c:.1%}" for c in mean(covers, n))) for n in NOISES),

@@ -1,6 +1,6 @@
 """qso on its defaults beside other solvers on theirs, on eight of SimOpt's problems.
 
-    python benchmarks/peers.py noisy|path|rounds [--seeds N]
+    python benchmarks/peers.py path|rounds [--seeds N]
 
 `path` also runs NOMAD and CMA-ES if PyNomadBBO and cma are installed. docs/benchmarks.md gives the method.
 """
@@ -20,8 +20,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import numpy as np
 from scipy import optimize
 from simopt.base import Solution
-from simopt.directory import problem_directory, solver_directory
-from simopt.experiment.run_solver import _run_mrep
+from simopt.directory import problem_directory
 from tables import table
 
 import qso
@@ -55,10 +54,7 @@ def setting(name):
 
 def cost(name, x, run, count=1):
     problem, *_ = setting(name)
-    solution = Solution(
-        tuple(int(v) if v % 1 == 0 and problem.variable_type.name != "CONTINUOUS" else float(v) for v in x),
-        problem,
-    )
+    solution = Solution(tuple(map(float, x)), problem)
     solution.attach_rngs([run.stream(source) for source in range(problem.model.n_rngs)], copy=False)
     problem.simulate(solution, count)
     return -problem.minmax[0] * solution.objectives.mean()
@@ -69,31 +65,17 @@ def rescored(name, x):
     return cost(name, x, qso.Run(seed=0), RESCORING[name])
 
 
-def noisy_trail(name, solver, seed, batch=1):
+def noisy_trail(name, seed, batch):
     """Each recommendation, with the simulations spent until then."""
     problem, start, bounds = setting(name)
-    if solver == "qso":
-        budget = problem.factors["budget"] * min(batch, 4)
-        result = qso.minimize(
-            lambda x, run: cost(name, x, run),
-            start,
-            bounds=bounds,
-            budget=budget,
-            seed=seed + 3,
-            batch=batch,
-            validate=0,
-        )
-        trail = [(step.nfev, step.x) for step in result.history]
-    else:
-        frame, _ = _run_mrep(solver_directory[solver](), problem, seed)
-        trail = zip(frame["budget"], frame["solution"], strict=True)
-    return [(spent, tuple(x)) for spent, x in [(0, start), *trail]]
-
-
-def noisy(name, solver, seed):
-    trail, budget = noisy_trail(name, solver, seed), setting(name)[0].factors["budget"]
-    marks = [0, *(SHARES * budget)]
-    return [rescored(name, [x for spent, x in trail if spent <= mark][-1 if mark else 0]) for mark in marks]
+    settings = {
+        "bounds": bounds,
+        "budget": problem.factors["budget"] * min(batch, 4),
+        "batch": batch,
+        "validate": 0,
+    }
+    result = qso.minimize(lambda x, run: cost(name, x, run), start, seed=seed + 3, **settings)
+    return [(0, tuple(start)), *((step.nfev, tuple(step.x)) for step in result.history)]
 
 
 class Spent(Exception):
@@ -170,7 +152,7 @@ def rounds(name, track, seed):
         if track == "path":
             curves.append(list(enumerate(path_values(name, "qso", seed, batch))))
         else:
-            curves.append([(spent, rescored(name, x)) for spent, x in noisy_trail(name, "qso", seed, batch)])
+            curves.append([(spent, rescored(name, x)) for spent, x in noisy_trail(name, seed, batch)])
     first, best = curves[0][0][1], curves[0][-1][1]
     spent = [
         next((n for n, value in curve if value <= best + 0.01 * (first - best)), np.inf) for curve in curves
@@ -184,12 +166,12 @@ def quietly(job):
     return job[0](*job[1:])
 
 
-def gap_rows(pool, track, solvers, seeds):
+def gap_rows(pool, solvers, seeds):
     scores = []
     for name in RESCORING:
-        jobs = [(track, name, solver, seed) for solver in solvers for seed in range(seeds)]
+        jobs = [(path, name, solver, seed) for solver in solvers for seed in range(seeds)]
         values = np.reshape(list(pool.map(quietly, jobs)), (len(solvers), seeds, -1))
-        best = values.min() if track is noisy else values.min(axis=(0, 2), keepdims=True)
+        best = values.min(axis=(0, 2), keepdims=True)
         gaps = np.minimum((values[..., 1:] - best) / np.maximum(values[..., :1] - best, 1e-12), 1)
         scores.append(np.column_stack([gaps.mean(axis=(1, 2)), gaps[..., -1].mean(axis=1)]))
         yield name, *(f"{mean:.3f} / {final:.3f}" for mean, final in scores[-1])
@@ -218,7 +200,7 @@ def round_rows(pool, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("track", choices=["noisy", "path", "rounds"])
+    parser.add_argument("track", choices=["path", "rounds"])
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     with ProcessPoolExecutor() as processes:
@@ -228,10 +210,5 @@ if __name__ == "__main__":
                 round_rows(processes, given.seeds),
             )
         else:
-            names = [
-                "qso",
-                *(PATH_PEERS if given.track == "path" else ["ASTRODF", "STRONG", "NELDMD", "RNDSRCH"]),
-            ]
-            table(
-                ["Mean / final gap", *names], gap_rows(processes, globals()[given.track], names, given.seeds)
-            )
+            names = ["qso", *PATH_PEERS]
+            table(["Mean / final gap", *names], gap_rows(processes, names, given.seeds))

@@ -10,6 +10,7 @@ from qso.version import __version__
 
 if TYPE_CHECKING:
     from qso.errors import JournalError, ProblemError, QsoError, SimulationError
+    from qso.experiment import compare
     from qso.master import Master
     from qso.optimize import gradient, minimize
     from qso.problem import Constraint
@@ -33,6 +34,7 @@ _HOMES = {
     "Selection": "result",
     "SimulationError": "errors",
     "select": "selection",
+    "compare": "experiment",
     "figures": "report",
     "gradient": "optimize",
     "minimize": "optimize",
@@ -52,6 +54,7 @@ __all__ = [
     "Selection",
     "SimulationError",
     "__version__",
+    "compare",
     "figures",
     "gradient",
     "minimize",

@@ -9,10 +9,16 @@ from qso.session import News, Session
 
 
 class Farm:
-    def __init__(self, session: Session, kept: RunDirectory | None, seed: int) -> None:
+    def __init__(
+        self, session: Session, kept: RunDirectory | None, seed: int, retry_failures: bool = False
+    ) -> None:
         self._session, self._kept, self._rounds = session, kept, 0
         rows = kept.journal.simulations() if kept else ()
-        self._outcomes = {Task(row.x, seed, row.replication): row.outcome for row in rows}
+        self._outcomes = {
+            Task(row.x, seed, row.replication): row.outcome
+            for row in rows
+            if not (retry_failures and isinstance(row.outcome, Failure))
+        }
         session.known_good = next(
             (task for task, y in self._outcomes.items() if not isinstance(y, Failure)), None
         )

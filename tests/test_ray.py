@@ -10,6 +10,7 @@ from contextlib import closing
 
 import pytest
 from helpers import alive, fingerprint, lines, qso_command, query, recorded, start_qso, wait_for
+from test_experiment import write_experiment
 from testcluster import NODE, private_cluster
 
 import qso
@@ -115,6 +116,14 @@ def test_a_program_and_its_files_are_shipped(cluster, tmp_path):
             file.unlink()
         session.run([Task((2.0,), 0, 0)], (news := []).extend)
     assert [attempt.outcome for _, attempt in news] == [[2, 7]]
+
+
+def test_an_experiment_runs_on_ray_unchanged(cluster, tmp_path):
+    write_experiment(tmp_path)
+    with qso.Master(ray=cluster.address) as master:
+        assert (
+            qso.compare(tmp_path / "e.toml", workers=master).rows() == qso.compare(tmp_path / "e.toml").rows()
+        )
 
 
 MODEL = """

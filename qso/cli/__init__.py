@@ -158,6 +158,48 @@ def select(
 
 
 @app.command()
+@_interruptible
+def sweep(
+    study: Study,
+    output: Output = None,
+    workers: Workers = None,
+    ray: Cluster = None,
+    run_dir: RunDir = None,
+    fresh: Fresh = False,
+    same_simulator: Same = False,
+) -> None:
+    """Explore a study on a grid or a space-filling design."""
+    from qso.cli.opened import Request
+    from qso.cli.sweep import sweep_study
+
+    raise typer.Exit(sweep_study(Request(study, workers, ray, run_dir, fresh, same_simulator), output))
+
+
+@app.command()
+@_interruptible
+def compare(
+    experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")],
+    workers: Workers = None,
+    ray: Cluster = None,
+    run_dir: RunDir = None,
+    fresh: Fresh = False,
+) -> None:
+    """Compare solvers on problems, and write a report."""
+    from qso.cli.compare import compare_solvers
+    from qso.cli.opened import Request
+
+    compare_solvers(Request(experiment, workers, ray, run_dir, fresh))
+
+
+@app.command()
+def models(json: Json = False) -> None:
+    """List the built-in models."""
+    from qso.cli.models import show_models
+
+    show_models(json)
+
+
+@app.command()
 def status(run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")], json: Json = False) -> None:
     """Show a live or finished run."""
     from qso.cli.status import show_run

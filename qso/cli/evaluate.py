@@ -14,6 +14,7 @@ from qso.errors import ProblemError, at
 from qso.farm import Farm
 from qso.messages import Failure, Outcome, Task
 from qso.rundir import RunDirectory, jsonable, set_aside
+from qso.simulators.function import Simulator
 from qso.spreadsheet import write_csv
 from qso.study import read_document
 from qso.study.points import check_points
@@ -38,16 +39,18 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
             count = (replications or case.study.settings.replications or 1) if stochastic else 1
             if count * len(table.numbers) > MAX_SIMULATIONS:
                 raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
-            outcomes = _simulate(case, table.numbers + 0.0, count)
-        outputs = [_named(outcome) for outcome in outcomes]
-        names = list(dict.fromkeys(name for named in outputs for name in named))
+            outcomes = simulate_points(
+                case, case.study.simulator, list(variables), table.numbers + 0.0, count
+            )
+        outputs = [named(outcome) for outcome in outcomes]
+        names = list(dict.fromkeys(name for row in outputs for name in row))
         header = [*variables, *["replication"] * stochastic, *names, "error"]
         carried = [
             i for i, name in enumerate(table.other_names) if name.casefold() not in map(str.casefold, header)
         ]
 
         def rows() -> Iterator[list[Any]]:
-            for k, (outcome, named) in enumerate(zip(outcomes, outputs, strict=True)):
+            for k, (outcome, values) in enumerate(zip(outcomes, outputs, strict=True)):
                 row, replication = divmod(k, count)
                 x = [
                     round(v) if variable.integer else v
@@ -58,39 +61,35 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
                     *(table.others[row][i] for i in carried),
                     *x,
                     *[replication] * stochastic,
-                    *map(named.get, names),
+                    *map(values.get, names),
                     error,
                 ]
 
         write_csv(stream, [*(table.other_names[i] for i in carried), *header], rows())
 
+    return tell_failures(outcomes)
+
+
+def tell_failures(outcomes: list[Outcome]) -> int:
     if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
-        print(
-            f"qso: {len(failures)} of {len(outcomes)} simulations failed; the first: {failures[0].message}",
-            file=sys.stderr,
-        )
+        counts = f"{len(failures)} of {len(outcomes)} simulations failed"
+        print(f"qso: {counts}; the first: {failures[0].message}", file=sys.stderr)
     return int(len(failures) == len(outcomes))
 
 
-def _simulate(case: Opened, points: Array, replications: int) -> list[Outcome]:
+def simulate_points(
+    case: Opened, simulator: Simulator, names: list[str], points: Array, replications: int
+) -> list[Outcome]:
     study, where = case.study, case.absolute_run_dir
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
     if case.request.fresh:
         set_aside(where)
-    with RunDirectory(
-        where, study.simulator, study.variables, study.settings.seed, case.same_simulator, table=True
-    ) as kept:
-        problem = {
-            "name": case.request.study.name,
-            "lower": study.problem.lower,
-            "upper": study.problem.upper,
-        }
+    with RunDirectory(where, simulator, names, study.settings.seed, case.same_simulator, table=True) as kept:
+        problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
         kept.journal.state(problem=jsonable(problem), settings={"budget": len(set(tasks))})
         with (
             case.master() as master,
-            closing(
-                master._session(study.simulator, study.settings.timeout, case.request.study.name)
-            ) as session,
+            closing(master._session(simulator, study.settings.timeout, case.request.study.name)) as session,
             progress() as show,
         ):
             outcomes = Farm(session, kept, tasks[0].seed).run(
@@ -100,7 +99,7 @@ def _simulate(case: Opened, points: Array, replications: int) -> list[Outcome]:
     return outcomes
 
 
-def _named(outcome: Outcome) -> dict[str, float]:
+def named(outcome: Outcome) -> dict[str, float]:
     if isinstance(outcome, Failure):
         return {}
     if isinstance(outcome, dict):

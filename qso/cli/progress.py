@@ -26,8 +26,8 @@ _AFTER_NEWS, _AFTER_SILENCE = 1.0, 30.0  # the least seconds between lines of a 
 _console = Console(file=sys.stderr, highlight=False, markup=False, emoji=False)
 
 
-def progress() -> AbstractContextManager[Show]:
-    return _bar() if sys.stderr.isatty() and _console.is_interactive else _lines()
+def progress(unit: str = "simulations") -> AbstractContextManager[Show]:
+    return _bar() if sys.stderr.isatty() and _console.is_interactive else _lines(unit)
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def _bar() -> Iterator[Show]:
 
 
 @contextmanager
-def _lines() -> Iterator[Show]:
+def _lines(unit: str) -> Iterator[Show]:
     started = time.monotonic()
     last_time, last_words = -_AFTER_SILENCE, ""
 
@@ -76,6 +76,6 @@ def _lines() -> Iterator[Show]:
         now = time.monotonic() - started
         if now - last_time >= (_AFTER_SILENCE if words == last_words else _AFTER_NEWS):
             last_time, last_words = now, words
-            print(f"{duration(now):>8}  {done}/{total} simulations, {words}", file=sys.stderr, flush=True)
+            print(f"{duration(now):>8}  {done}/{total} {unit}, {words}", file=sys.stderr, flush=True)
 
     yield show

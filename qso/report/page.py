@@ -4,29 +4,27 @@ import base64
 import io
 import time
 import warnings
-from importlib.resources import files
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from qso.report import findings
+from qso.report.canvas import Plot
 from qso.report.plots import plots
 from qso.report.record import Run
 from qso.version import __version__
 
+Draw = Callable[[], dict[str, Plot]]
+
 
 def page(run: Run) -> str:
-    # Text is left for the browser to set, since it has fonts for scripts that matplotlib lacks.
-    with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        images = [(plot.title, plot.caption, _inline(plot.figure)) for plot in plots(run).values()]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(number=findings.number, between=findings.between)
-    template = environment.from_string(files("qso.report").joinpath("page.html").read_text("utf-8"))
-    return template.render(
+    return _render(
+        "page.html",
+        run.name,
+        lambda: plots(run),
         run=run,
         headline=findings.headline(run),
         counts=findings.counts(run),
@@ -34,9 +32,30 @@ def page(run: Run) -> str:
         variables=findings.variable_rows(run),
         constraints=findings.constraint_rows(run),
         failures=findings.failure_groups(run),
-        images=images,
-        version=__version__,
-        now=time.strftime("%Y-%m-%d %H:%M %Z"),
+    )
+
+
+def gallery(name: str, lead: str, draw: Draw, table: Sequence[Sequence[str]] = ()) -> str:
+    """A page of plots, and a table whose first row is its header."""
+    return _render("gallery.html", name, draw, lead=lead, table=table)
+
+
+def _render(template: str, name: str, draw: Draw, **content: Any) -> str:
+    # Text is left for the browser to set, since it has fonts for scripts that matplotlib lacks.
+    with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        images = [(plot.title, plot.caption, _inline(plot.figure)) for plot in draw().values()]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("qso.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=findings.number, between=findings.between)
+    now = time.strftime("%Y-%m-%d %H:%M %Z")
+    return environment.get_template(template).render(
+        name=name, images=images, version=__version__, now=now, **content
     )
 
 

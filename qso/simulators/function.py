@@ -1,8 +1,9 @@
 """A Python callable as a simulator."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,11 @@ class Simulator:
         if not (positions and hasattr(self.function, "_with_integers")):
             return self
         return replace(self, function=self.function._with_integers(positions))
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Simulator":
+        """For a study's simulator, which takes its parameters as keywords or knows how to change them."""
+        change = getattr(self.function, "_with_parameters", None)
+        return replace(self, function=change(values) if change else partial(self.function, **values))
 
     def identify(self) -> dict[str, str]:
         return identify(self.function) if self.identity is None else self.identity

@@ -13,8 +13,8 @@ class Named:
     function: Callable[..., Any]
     names: tuple[str, ...]
 
-    def __call__(self, *arguments: Any) -> dict[str, Any]:
-        returned = self.function(*arguments)
+    def __call__(self, *arguments: Any, **parameters: Any) -> dict[str, Any]:
+        returned = self.function(*arguments, **parameters)
         if hasattr(returned, "keys"):
             for name in (name for name in self.names if name not in returned):
                 raise UnusableOutputs(

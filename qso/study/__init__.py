@@ -4,7 +4,7 @@ import keyword
 import logging
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
+from qso.bridge import PREFIX
+from qso.bridge.problems import SimOptModel
 from qso.errors import ProblemError, at, suggest
 from qso.outputs import Outputs
 from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
@@ -49,14 +51,33 @@ class Study:
         return 1 if self.document.problem.maximize is None else -1
 
 
-def read_document(file: Path) -> Document:
+def read_toml(file: Path) -> dict[str, Any]:
     text = read_text(file, MAX_BYTES)
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text)
     except RecursionError:
         raise ProblemError("is nested too deep") from None
     except ValueError as error:
         raise ProblemError(_toml_mistake(text, str(error))) from None
+
+
+def read_document(file: Path, parameters: Mapping[str, Any] | None = None) -> Document:
+    """`parameters` take the place of the file's."""
+    tables = read_toml(file)
+    if parameters and isinstance(section := tables.get("simulator"), dict):
+        section["parameters"] = {**section.get("parameters", {}), **parameters}
+    return document_from(tables)
+
+
+def document_from(tables: dict[str, Any]) -> Document:
+    """A problem of SimOpt's brings its own variables, objective and budget, where the study gives none."""
+    section = tables.get("simulator")
+    if isinstance(section, dict) and str(section.get("model")).startswith(PREFIX):
+        given = read_table(Document, {"variables": {}, **tables})
+        with at("simulator.model"):
+            model = SimOptModel(section["model"].removeprefix(PREFIX), given.simulator.parameters)
+            own = model.study_tables(list(given.variables))
+        tables = own | tables | {"solver": own["solver"] | tables.get("solver", {})}
     return read_table(Document, tables)
 
 

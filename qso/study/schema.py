@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -135,8 +135,17 @@ class SolverSection(Section):
     copies: bool = True
 
 
+class SweepSection(Section):
+    design: Literal["sobol", "latin-hypercube", "grid"] = "sobol"
+    points: int = Field(default=64, ge=2, le=1_000_000)
+    levels: int = Field(default=5, ge=2)
+    replications: int = Field(default=1, ge=1)
+    factors: dict[str, Any] = Field(default_factory=dict)
+
+
 class Document(Section):
     simulator: SimulatorSection
     variables: dict[str, Variable]
     problem: ProblemSection = ProblemSection()
     solver: SolverSection = SolverSection()
+    sweep: SweepSection = SweepSection()

@@ -13,6 +13,8 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from qso.arrays import Array
+from qso.bridge import PREFIX
+from qso.bridge.problems import SimOptModel
 from qso.errors import ProblemError, at, suggest
 from qso.models import MODELS
 from qso.simulators.external.command import Command
@@ -41,12 +43,16 @@ def build_simulator(
                 **section.model_dump(include={"outputs", "parameters", "files", *COMMAND_KEYS}),
             )
         return Simulator.of(command), outputs
+    if section.model and section.model.startswith(PREFIX):
+        model = SimOptModel(section.model.removeprefix(PREFIX), section.parameters)
+        identity = {"the model": section.model, "the factors": digest(section.parameters)}
+        return Simulator(model, True, section.stochastic is not False, identity), model.adapter.outputs
     if section.model is not None:
         function, outputs = _built_in(section, start)
         identity = {"the model": section.model}
     else:
         with at("simulator.python"):
-            function, identity = _from_python(section.python or "", folder)
+            function, identity = from_python(section.python or "", folder)
         _check_parameters(function, section.parameters)
         identity["the outputs"] = digest(outputs)
     identity |= {f"the parameter {name}": digest(value) for name, value in section.parameters.items()}
@@ -111,7 +117,7 @@ def _check_parameters(function: Callable[..., Any], parameters: Mapping[str, Any
                 )
 
 
-def _from_python(reference: str, folder: Path) -> tuple[Callable[..., Any], dict[str, str]]:
+def from_python(reference: str, folder: Path) -> tuple[Callable[..., Any], dict[str, str]]:
     where, colon, name = (part.strip() for part in reference.rpartition(":"))
     if not (colon and where and name):
         raise ProblemError(f'{reference!r} names no function; write for instance "model.py:simulate"')

@@ -172,6 +172,11 @@ class Command:
         twin._integers = set(positions)
         return twin
 
+    def _with_parameters(self, values: Mapping[str, Any]) -> "Command":
+        twin = copy.copy(self)
+        twin._parameters = {**self._parameters, **values}
+        return twin
+
     @property
     def _made_here(self) -> set[str]:
         return {self._input, self._output, self._checkpoint or "", *self._templates}
