@@ -178,12 +178,17 @@ def test_tandem_defaults_give_the_published_figures():
     assert np.mean([time_per_unit(LINE_OPTIMUM, seed) for seed in range(5)]) == approx(3.395, abs=0.005)
 
 
-# All three
+# All of them
 
 SHORT_RUNS = {
     "mm1": (np.array([4.3]), {"customers": 20_000}),
     "telemarketing": (np.array([1.5, 0.5, 0.5, 0.5]), {"calls": 20_000}),
     "tandem": (LINE_OPTIMUM, {"units": 10_000}),
+    "newsvendor": (np.array([100.0]), {}),
+    "call_centre": (np.full(17, 8.0), {}),
+    "ambulance": (np.array([0.3, 0.5, 0.8, 0.7]), {}),
+    "estimation": (np.array([2.0, 5.0]), {}),
+    "rosenbrock": (np.array([1.0, 1.0]), {}),
 }
 
 
