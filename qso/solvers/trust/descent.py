@@ -105,7 +105,8 @@ class Descent:
 
     def _look(self) -> Outlook:
         # Many simulators blow up at a bound. That costs a lone step one point, but a batch a whole round.
-        approach = 1.0 if self._path.slots == 1 else 0.7
+        # And a single replication may like a bound that the others would not.
+        approach = 1.0 if self._path.slots == 1 and self._record.evaluator.plan.replications else 0.7
         return Outlook(
             self._modeller.through(self.frame, self._centre), self._record, self._rng, 0.0, approach
         )
