@@ -28,7 +28,7 @@ def simulate(x, run):
 STUDY = """
 simulator = { python = "model.py:simulate" }
 variables = { a = -1.2, b = 1.0, c = -1.2, d = 1.0, e = -1.2, f = 1.0 }
-solver = { budget = 3000, batch = 8, replications = 4, workers = 4 }
+solver = { budget = 3000, batch = 8, workers = 4 }
 """
 
 

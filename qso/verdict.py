@@ -82,7 +82,8 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
         )
     elif not validation.feasible:
         doubts = ["feasibility is not established"]
-    if validation.improvement is None or validation.improvement[0] <= 0:
+    began_feasible = not result.history[0].violation  # else feasibility was the gain, and may have a price
+    if began_feasible and (validation.improvement is None or validation.improvement[0] <= 0):
         doubts.append("an improvement over the start is not established")
     criteria = evaluator.criteria
     return replace(

@@ -38,7 +38,13 @@ def validation_lines(interval: Sequence[float] | None, validation: Mapping[str, 
         return []
     rows = [("objective", interval, "")]
     if gain := validation["improvement"]:
-        rows.append(("gain over the start", gain, "" if gain[0] > 0 else "not established"))
+        rows.append(
+            (
+                "gain over the start",
+                gain,
+                "" if gain[0] > 0 else "a loss" if gain[1] < 0 else "not established",
+            )
+        )
     rows += [
         (c["name"], c["interval"], "" if c["established"] else "not established")
         for c in validation["constraints"]

@@ -34,6 +34,8 @@ def read_options(file: Path, scale: float) -> tuple[dict[str, Any], list[str]]:
             if not re.match(r"[A-Za-z][A-Za-z_]{2}\w\w.", line + " "):
                 raise ProblemError(f"line {number}: {line[:30]!r} is no option; write for instance QS_SR=1.0")
             given[line[:5].upper()] = (number, line[6:].lstrip(" \t="))
+    if not given:
+        raise ProblemError("holds no options; write for instance QS_SR=1.0")
     numbers = {name: _number(name, *given[name]) for name in (*_OPTIONS, "QS_FG") if name in given}
 
     options: dict[str, Any] = {}
