@@ -238,3 +238,12 @@ def test_as_a_method_of_scipy():
     assert not optimize.minimize(
         optimize.rosen, [-1, 2], method=qso.scipy_method, tol=1e-3, callback=stop
     ).success
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_indicator_as_the_objective_from_a_radius_too_small_to_see_it(seed):
+    def missed(x, run):
+        return float(abs(run.numpy(0).normal(3, 1) - x[0]) > 1)
+
+    result = qso.minimize(missed, [1.5], budget=1500, seed=seed, options={"radius": 0.01})
+    assert result.x[0] == pytest.approx(3, abs=0.4)

@@ -62,6 +62,7 @@ class Averaging:
         self._safe = frame.centre
         self._blind = False
         self._gaining: list[bool] = []
+        self._blank: list[bool] = []
         self._scouts: list[Array] = []
         self._champion = _Champion(frame.centre)
 
@@ -161,6 +162,10 @@ class Averaging:
             return 1.5 if self._frame.radius < 100 else 1.0
         if travelling:
             return 1.3 if outlook.bend < 0.5 * step.gain else 1.0
+        room = self._frame.radius < reach(self._frame.centre)
+        self._blank.append(not np.ptp(self._record.y[-self._n - 2 :], axis=0).any())
+        if any(self._blank[-3:]):  # where whole rounds see no difference, a rare one is no reason to shrink
+            return 1.3 if room and self._blank[-1] else 1.0
         # Steps that all paths share are worth a closer look only if they outweigh those of each path's own.
         misfit = outlook.misfit if outlook.misfit > 0.5 * outlook.grain else outlook.bend
         if math.hypot(outlook.bend, misfit) > noise:
@@ -168,13 +173,7 @@ class Averaging:
         if outlook.relief > (5 if misfit > 0.5 * noise else 30) * outlook.doubt:
             return 0.75
         drowned = outlook.relief < 2 * outlook.doubt and outlook.grain > 0.5 * outlook.scatter
-        flat = outlook.relief == 0
-        return (
-            1.2
-            if (flat or (drowned and outlook.bend < 0.5 * noise))
-            and self._frame.radius < reach(self._frame.centre)
-            else 1.0
-        )
+        return 1.2 if room and drowned and outlook.bend < 0.5 * noise else 1.0
 
     def _note_progress(self, outlook: Outlook) -> None:
         """The search has settled unless round after round finds a clear gain that is not small by now."""
