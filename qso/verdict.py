@@ -100,13 +100,13 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
 def _levelled_off(history: list[Step], nfev: int, dimension: int) -> bool:
     """Whether the last quarter of the budget brought next to nothing.
 
-    That is measured against the gain since the first quarter, since a start may be as bad as one likes.
+    That is measured against the gain since halfway, since a start may be as bad as one likes.
     """
     feasible = [step for step in history if not step.violation]
     if not feasible or feasible[0].nfev > 0.75 * nfev or nfev < 10 * (dimension + 1):
         return False
     early, late = (
-        ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.25, 0.75)
+        ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.5, 0.75)
     )
     now = feasible[-1].fun
-    return late - now <= max(1e-3 * (early - now), 1e-4 * abs(now))
+    return late - now <= max(1e-2 * (early - now), 1e-4 * abs(now))

@@ -77,10 +77,10 @@ def _descend_and_restart(
     for turn in itertools.count():
         if ending is Ending.NOISY:
             return descent.frame
-        record.evaluator.settled = True
         if ending is Ending.STALLED and path.best != polished:
             Descent(path, path.best, 0.03 * descent.frame.radius, rng).polish(options.tolerance)
             polished = path.best
+        record.evaluator.settled = True
         if fruitless == options.restarts or np.abs(record.z[path.best]).max() >= FURTHEST:
             break
         best, radius = path.best, options.radius * rng.uniform(0.3, 2.0) * 1.2 ** min(fruitless, 10)

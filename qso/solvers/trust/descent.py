@@ -115,7 +115,10 @@ class Descent:
         """The classical round: try the model's step. If it fails, repair an unsure model, or else shrink."""
         step, slots = outlook.step, self._path.slots
         unsure = outlook.doubt > 0.2 * outlook.relief
-        above_round_off = step.gain > 1e-14 * abs(self._record.values[self._centre, 0])
+        level = abs(self._record.values[self._centre, 0])
+        if step.length < 0.5 and step.gain + outlook.gain_error <= 1e-4 * level and self._radius < 0.1:
+            self._record.evaluator.settled = True
+        above_round_off = step.gain > 1e-14 * level
         worthwhile = above_round_off and (step.length > 0.1 or step.gain > outlook.gain_error)
         steps = self._steps(outlook) if worthwhile and not (self._repair and unsure and slots == 1) else []
         points = steps + (outlook.telling(slots - len(steps), steps) if len(steps) < slots else [])
