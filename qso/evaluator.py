@@ -168,6 +168,7 @@ class Evaluator:
     def rescore(self, requests: list[tuple[Array, int]]) -> None:
         """End the search, and spend the reserve on these. Validations of earlier answers count as spent."""
         wanted, self.limit, self._replay = set(self._new_tasks(requests)), self.plan.budget, {}
+        self._idle = 0
         for task, outcome in self._rescored.items():
             if task in wanted:
                 self._replay[task] = outcome

@@ -7,7 +7,7 @@ import numpy as np
 from qso.arrays import Array
 from qso.errors import ProblemError, SimulationError
 from qso.evaluator import Evaluator
-from qso.result import Result, Status, Step, Validation
+from qso.result import Result, Status, Validation
 from qso.solvers.start import best_point
 from qso.space import Space
 
@@ -47,7 +47,7 @@ def judged(evaluator: Evaluator, space: Space, reason: str | None) -> Result:
         Status.CONVERGED,
         f"converged: {reason}" if reason else f"{budget} is spent, and the search had settled",
     )
-    if not (reason or evaluator.settled or _levelled_off(evaluator.history, evaluator.nfev, space.dimension)):
+    if not (reason or evaluator.settled or _levelled_off(evaluator, space.dimension)):
         status, message = Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
     if best.violation:
         cause = "the budget ran out before a point met" if status else "no point was found that meets"
@@ -97,13 +97,13 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
     )
 
 
-def _levelled_off(history: list[Step], nfev: int, dimension: int) -> bool:
+def _levelled_off(evaluator: Evaluator, dimension: int) -> bool:
     """Whether the last quarter of the budget brought next to nothing.
 
     That is measured against the gain since halfway, since a start may be as bad as one likes.
     """
-    feasible = [step for step in history if not step.violation]
-    if not feasible or feasible[0].nfev > 0.75 * nfev or nfev < 10 * (dimension + 1):
+    feasible, nfev = [step for step in evaluator.history if not step.violation], evaluator.nfev
+    if not feasible or feasible[0].nfev > 0.75 * nfev or len(evaluator.points) < 10 * (dimension + 1):
         return False
     early, late = (
         ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.5, 0.75)

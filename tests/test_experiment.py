@@ -236,7 +236,7 @@ def test_a_sweep_over_variables_and_parameters(tmp_path, design, count):
     assert {r["rule"] for r in rows} == {"'=x", "$^$"}
     cells = {min(int(16 * float(r["a"])), 15) for r in rows}
     assert cells == ({0, 8, 15} if design == "grid" else set(range(16)))
-    assert (tmp_path / "s.sweep.qso" / "report.html").read_text().count("<img") == 1
+    assert (tmp_path / "s.sweep.qso" / "effects.html").read_text().count("<img") == 1
 
 
 def test_main_effects_are_the_means_of_each_level():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import fingerprint
 from scipy import stats
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, rosen
 
 import qso
 
@@ -117,3 +117,12 @@ def test_a_method_refuses_what_it_cannot_do():
         qso.minimize(sum, [1], integers=[True], method="gradient")
     with pytest.raises(qso.ProblemError, match="linear constraints only"):
         qso.minimize(sum, [1], constraints=qso.Constraint(lambda x, y: y[0], 0), method="spsa")
+
+
+def test_random_search_ends_when_it_has_seen_every_whole_point():
+    result = qso.minimize(lambda x: (x[0] - 1.3) ** 2, [3], bounds=[(0, 5)], integers=[True], method="random")
+    assert (result.x.tolist(), result.nfev) == ([1], 6)
+
+
+def test_searches_that_the_budget_cut_short_are_no_success():
+    assert not qso.minimize(rosen, [-1.2, 1], bounds=[(-5, 5)] * 2, budget=32, starts=2).success

@@ -94,6 +94,7 @@ def test_no_finite_number_is_a_failure_that_names_the_output(token, protocol, fo
         ("wait = 1\nlost = 2\nwait = 3", "given 2 times"),
         ("wait = 1 500\nlost = 2", "not a number"),
         ("step 1 converged 1.5 2.5", "use patterns"),
+        ("wait = 1.5 E+03\nlost = 2", "not a number"),
         ("1_5 2", "not a number"),
         ("1.5-2.5 3", "not a number"),
     ],
@@ -146,3 +147,7 @@ def test_patterns_take_the_last_match_and_never_half_a_number():
             read(text, ("wait",), patterns={"wait": pattern})
     with pytest.raises(Unreadable, match="nothing in the output matches"):
         read(report, ("wait",), patterns={"wait": r"delay (\S+)"})
+
+
+def test_a_pattern_after_a_row_of_dots():
+    assert read("WAIT.....1.5", ("wait",), patterns={"wait": r"WAIT\.+(\S+)"}) == {"wait": 1.5}

@@ -28,10 +28,17 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     if output and output.exists() and any(f.exists() and output.samefile(f) for f in (points, request.study)):
         raise ProblemError(f"--output would overwrite {output}; name another file")
     with at(request.study):
-        variables = read_document(request.study).variables
+        document = read_document(request.study)
+    variables = document.variables
     with at(points):
         table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
         check_points(table, variables)
+        for name in {*map(str.casefold, table.other_names)} & {
+            *map(str.casefold, document.simulator.parameters)
+        }:
+            raise ProblemError(
+                f"column {name!r} is a parameter, which eval cannot vary; use qso sweep or select"
+            )
 
     with output_to(output) as stream:
         with opened(request, suffix=f".{points.stem}") as case:

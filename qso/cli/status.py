@@ -19,7 +19,10 @@ _LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER 
 
 def run_directory(given: Path) -> Path:
     """A study stands for the run beside it."""
-    return given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
+    run_dir = given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
+    if (run_dir / "measures.csv").exists():
+        raise JournalError(f"{run_dir} holds a comparison; see its report.html, measures.csv and curves.csv")
+    return run_dir
 
 
 def show_run(run_dir: Path, as_json: bool) -> None:

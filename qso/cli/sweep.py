@@ -71,6 +71,6 @@ def sweep_study(request: Request, output: Path | None) -> int:
     }
     lead = f"Main effects over {len(design)} points ({section.design}), from {len(outcomes)} simulations."
     page = gallery(request.study.name, lead, lambda: main_effects(columns, means) if columns else {})
-    (case.absolute_run_dir / "report.html").write_text(page, encoding="utf-8")
-    print(f"Main effects: {case.run_dir / 'report.html'}", file=sys.stderr)
+    (case.absolute_run_dir / "effects.html").write_text(page, encoding="utf-8")
+    print(f"Main effects: {case.run_dir / 'effects.html'}", file=sys.stderr)
     return tell_failures(outcomes)

@@ -26,6 +26,7 @@ def solve(evaluator: Evaluator, space: Space, method: Callable[[Evaluator], obje
     def search(branch: Branch) -> None:
         with suppress(BudgetSpent, Stalled, NoFoothold):
             method(branch)
+            branch.settled = True
 
     try:
         asked = {lane: lane.begin(partial(search, branch)) for lane, branch in lanes.items()}
@@ -43,7 +44,7 @@ def solve(evaluator: Evaluator, space: Space, method: Callable[[Evaluator], obje
     if evaluator.plan.stochastic:
         feasible = [branch.best[0] for branch in answers if not branch.history[-1].violation]
         clean_up(evaluator, feasible, int(_CLEAN_UP_SHARE * evaluator.limit))
-    if answers and share < 5 * (space.dimension + 1):
+    if not (answers and answers[0].settled):
         raise BudgetSpent
     return f"the best of the answers of {count} searches was selected"
 

@@ -13,7 +13,9 @@ from qso.numerals import GROUPED, read_number
 from qso.outputs import Outputs, UnusableOutputs
 
 _COMMENT = re.compile(r"(?<!\b1\.)#.*")  # but Windows writes NaN as 1.#IND
-_PAIR = re.compile(r"""(?:^|(?<=[\s,;]))["']?([^\W\d]\w*)["']?[ \t]*[=:][ \t]*([^\s;]*)([ \t]+[-+.]?\d)?""")
+_PAIR = re.compile(
+    r"""(?:^|(?<=[\s,;]))["']?([^\W\d]\w*)["']?[ \t]*[=:][ \t]*([^\s;]*)([ \t]+[eEdD]?[-+.]?\d)?"""
+)
 _COMMA_HINT = "; if these are decimal commas, set decimal_comma = true"
 
 
@@ -121,9 +123,11 @@ class Reader:
         if last is None or (token := last[min(pattern.groups, 1)]) is None:
             raise Unreadable(f"nothing in the output matches the pattern of {name!r}, {pattern.pattern!r}")
         start, end = last.span(min(pattern.groups, 1))
-        if re.match(r"\d|[.,]\d|[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4]) or text[
-            start - 1 : start
-        ] in tuple("0123456789.-"):
+        dotted = text.endswith("..", 0, start) and "." in token  # a row of dots that leads the eye
+        before = "" if dotted else text[start - 1 : start]
+        if re.match(r"\d|[.,]\d|[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4]) or before in tuple(
+            "0123456789.-"
+        ):
             whole = text[max(start - 1, 0) : end + 30].split()[:2]
             if not re.match(r",\d", text[end : end + 2]) or "." not in token:  # 1.5,2.5 is a list
                 raise Unreadable(
