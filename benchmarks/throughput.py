@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -154,14 +154,23 @@ def rows(make, *peer):
     yield held(make)
 
 
-if __name__ == "__main__":
-    header = ["Case", "qso", "Baseline", "Ratio"]
-    if sys.argv[1:] == ["ray"]:
-        with private_cluster(num_cpus=16) as cluster:
-            import ray
+def ray_rows():
+    with private_cluster(num_cpus=16) as cluster:
+        import ray
 
-            ray.init(cluster.address, logging_level=logging.ERROR)
-            on_ray = lambda workers, **options: qso.Master(workers, ray=cluster.address, **options)  # noqa: E731
-            table(header, rows(on_ray, bare_actors, "bare actors, pipelined", 4000))
+        ray.init(cluster.address, logging_level=logging.ERROR)
+        on_ray = lambda workers, **options: qso.Master(workers, ray=cluster.address, **options)  # noqa: E731
+        yield from rows(on_ray, bare_actors, "bare actors, pipelined", 4000)
+
+
+def show(measurements):
+    with redirect_stdout(sys.stderr):  # Ray prints warnings, which between two rows would end the table
+        measured = list(measurements)
+    table(["Case", "qso", "Baseline", "Ratio"], measured)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["ray"]:
+        show(ray_rows())
     else:
-        table(header, rows(qso.Master, process_pool, "ProcessPoolExecutor", 10_000))
+        show(rows(qso.Master, process_pool, "ProcessPoolExecutor", 10_000))
