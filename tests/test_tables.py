@@ -54,3 +54,35 @@ def test_tables_as_people_save_them(read, text, encoding):
 def test_what_cannot_be_read_for_sure_is_refused(read, text, words):
     with pytest.raises(ProblemError, match=words):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "foot",
+    [
+        ",1203.5,6,0.125,Total",
+        "Grand Total:,1203.5,,,",
+        ",TOTAL,6",
+        "Sum,1203.5,6,0.125,\nAverage,601.75,3,0.125,",
+        "Mean,601.75,3,0.125,\nTotal (2 rows),1203.5,6,0.125,",
+    ],
+)
+def test_a_total_at_the_foot_is_no_point(read, foot, caplog):
+    numbers = read(f"name,rate,staff,wait,note\na,3.5,2,0.125,\nb,1200,4,,\n{foot}\n")
+    np.testing.assert_array_equal(numbers, [[3.5, 2, 0.125], [1200, 4, np.nan]])
+    assert "line 4 sums the table up" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "texts", "count"),
+    [
+        ("low,1\nhigh,3\naverage,2", [], 3),
+        ("low,1\nhigh,3\naverage,2\nTotal,6", [], 3),
+        ("total,1\npartial,2\ntotal,3", [], 3),
+        ("a,1\nTotal rebuild,1", [], 2),
+        ("max,1\nmean,1\nsum,1", ["rule"], 3),
+        ("fifo,1\nlifo,1\nTotal,2", ["rule"], 2),
+    ],
+)
+def test_a_point_is_not_taken_for_a_total(tmp_path, rows, texts, count):
+    (tmp_path / "t.csv").write_text(f"rule,x\n{rows}\n")
+    assert len(read_columns(tmp_path / "t.csv", ["x"], [], 3, texts).numbers) == count

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import re
 import unicodedata
@@ -21,6 +22,9 @@ MAX_BYTES = 64 * 2**20
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 50
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_FOOT_ROWS = 10
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|σ)( ?\(.*\))? ?:?")
+_STATISTIC = re.compile(r"(average|avg|mean|median|min|minimum|max|maximum|count|std|stdev)\.? ?:?")
 
 Row = tuple[int, list[str]]
 
@@ -43,9 +47,12 @@ def read_columns(
         header, body, delimiter = _split(text, [*names, *texts])
         text_columns = [_column(header, name) for name in texts]
         columns = [_column(header, name) for name in names]
-        rows = list(islice((row for row in body if row[1] != header), most_rows + 1))
+        rows = list(islice((row for row in body if row[1] != header), most_rows + _FOOT_ROWS + 1))
     except csv.Error as error:
         raise ProblemError(f"is no table: {error}; check its quotes") from None
+    rows, foot = rows[: (end := _foot(rows, columns, text_columns))], rows[end:]
+    for line, _ in foot:
+        logging.getLogger("qso").warning("%s: line %d sums the table up, and is passed over", file, line)
     if len(rows) > most_rows:
         raise ProblemError(f"has more rows than the limit of {most_rows}")
     if not rows:
@@ -114,6 +121,41 @@ def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
     except csv.Error:
         if strict:
             raise
+
+
+def _foot(rows: list[Row], columns: list[int], text_columns: list[int]) -> int:
+    """Where the closing rows begin: one labelled as a total, with any statistics beside it.
+
+    A statistic alone is kept, since a scenario may well be called "average".
+    """
+
+    def labelled(position: int, label: re.Pattern[str]) -> bool:
+        return any(
+            label.fullmatch(_plain(cell))
+            and (i not in text_columns or _adds_up(rows[: position + 1], columns))  # else it is a setting
+            and not any(cells[i : i + 1] == [cell] for _, cells in rows[:position])  # else it is a category
+            for i, cell in enumerate(rows[position][1])
+        )
+
+    start, total = len(rows), False
+    while start > max(len(rows) - _FOOT_ROWS, 1):
+        if labelled(start - 1, _TOTAL):
+            total = True
+        elif not labelled(start - 1, _STATISTIC):
+            break
+        start -= 1
+    if not total:
+        return len(rows)
+    first = next(position for position in range(start, len(rows)) if labelled(position, _TOTAL))
+    return start if _adds_up([*rows[:start], rows[first]], columns) else first
+
+
+def _adds_up(rows: list[Row], columns: list[int]) -> bool:
+    """Whether each number in the last row is the sum of those above it, but for rounding."""
+    table = [[read_number("".join(cells[i : i + 1]), True) for i in columns] for _, cells in rows]
+    numbers = np.array(table, dtype=float)
+    close = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=0.01, atol=0.0)
+    return bool(columns) and bool((close | np.isnan(numbers[-1])).all())
 
 
 def _plain(name: str) -> str:
