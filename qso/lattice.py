@@ -28,14 +28,21 @@ class Lattice:
         sums, slack = linear.matrix @ rounded, 1e-10 * (np.abs(linear.matrix) @ scale)
         if ((linear.lower - slack <= sums) & (sums <= linear.upper + slack)).all():
             return rounded
+        if (found := self.within(x, scale, self.lower, self.upper)) is None:
+            raise EmptyRegion
+        return found
+
+    def within(self, x: Array, scale: Array, lower: Array, upper: Array) -> Array | None:
+        """The permitted point nearest to `x` in a box, if there is one."""
+        linear, lower, upper = self._linear, np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+        if (lower > upper).any():
+            return None
         # The unknowns are the point, and its distance from x in each variable.
         n, unit = x.size, np.eye(x.size)
         found = milp(
             np.concatenate([np.zeros(n), 1 / scale]),
             integrality=np.concatenate([self._whole, np.zeros(n)]),
-            bounds=Bounds(
-                np.concatenate([self.lower, np.zeros(n)]), np.concatenate([self.upper, np.full(n, np.inf)])
-            ),
+            bounds=Bounds(np.concatenate([lower, np.zeros(n)]), np.concatenate([upper, np.full(n, np.inf)])),
             constraints=[
                 LinearConstraint(np.hstack([linear.matrix, 0 * linear.matrix]), linear.lower, linear.upper),
                 LinearConstraint(np.block([[unit, unit], [-unit, unit]]), np.concatenate([x, -x])),
@@ -43,7 +50,5 @@ class Lattice:
             options={"node_limit": 100_000},
         )
         if found.x is None:
-            raise EmptyRegion
-        return (
-            np.clip(np.where(self._whole, np.round(found.x[:n]), found.x[:n]), self.lower, self.upper) + 0.0
-        )
+            return None
+        return np.clip(np.where(self._whole, np.round(found.x[:n]), found.x[:n]), lower, upper) + 0.0

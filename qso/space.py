@@ -114,6 +114,8 @@ class Space:
         self.origin = self._snapped(start + steps @ (shift + directions @ z))
         self._exact: dict[bytes, Array] = {}
         self.dimension = directions.shape[1]
+        self.ties = linear.matrix if self.dimension < free.sum() else linear.matrix[:0]
+        """The rows of the linear constraints if, stated or implied, there is an equality among them."""
         self.inverse = (self.basis / self.scale[:, None] ** 2).T
         whole = self._lattice.nearest(self.origin, self.scale)
         self.origin, z = whole, z + self.z(whole)
@@ -132,6 +134,10 @@ class Space:
         return self._lattice.nearest(
             self._snapped(self.lift(z if self._boxed else self.region.nearest(z))), self.scale
         )
+
+    def within(self, x: Array, lower: Array, upper: Array) -> Array | None:
+        """The permitted point nearest to x in a box, if there is one."""
+        return self._lattice.within(x, self.scale, lower, upper)
 
     def z(self, x: Array) -> Array:
         return (x - self.origin) @ self.inverse.T

@@ -9,6 +9,9 @@ from scipy import stats
 from scipy.optimize import LinearConstraint, rosen
 
 import qso
+from qso.problem import Problem
+from qso.solvers.neighbours import neighbours
+from qso.space import Space
 
 WHOLE = ["auto", "compass"]
 
@@ -34,6 +37,26 @@ def test_whole_variables_reach_the_optimum_of_an_enumeration(method, limits):
     permitted = [x for x in itertools.product(range(-6, 7), repeat=3) if limits[0] <= sum(x) <= limits[1]]
     assert {tuple(x) for x in seen} <= set(permitted)
     assert (result.fun, result.success) == (min(map(tilted, permitted)), True)
+
+
+@pytest.mark.parametrize(
+    ("rows", "x", "moves"),
+    [
+        ([[1, 1, 1, 0, 0]], [4, 4, 4, 0, 0], [*itertools.permutations([1, -1, 0])]),
+        ([[1, 1, 1, 1, 0]], [4, 4, 4, 0.2, 0], [*itertools.permutations([1, -1, 0])]),
+        ([[2, 3, 0, 0, 0]], [4, 4, 4, 0, 0], [(3, -2, 0), (-3, 2, 0), (0, 0, 1), (0, 0, -1)]),
+        ([[1, 1, 0, 0, 0], [0, 1, 1, 0, 0]], [4, 4, 4, 0, 0], [(1, -1, 1), (-1, 1, -1)]),
+        ([[1, 1, 1, 0, 1]], [4, 4, 4, 0, 0], [*np.eye(3), *-np.eye(3)]),
+    ],
+    ids=["sum", "narrow slack", "weights", "two equalities", "wide slack"],
+)
+def test_whole_neighbours_on_an_equality_beside_continuous_variables(rows, x, moves):
+    rule = LinearConstraint(rows, np.dot(rows, x), np.dot(rows, x))
+    bounds = [(0, 9)] * 3 + [(0, 0.5), (-9, 9)]
+    space = Space(Problem.stated(x, bounds, constraints=rule, integers=[1, 1, 1, 0, 0]))
+    found = neighbours(space, np.array(x, dtype=float))
+    assert {tuple((point - x)[:3]) for point in found} == set(map(tuple, moves))
+    assert all(map(space.holds, found))
 
 
 def test_a_mixed_problem_with_a_constraint_on_an_output():

@@ -9,7 +9,7 @@ from pydantic import Field
 from qso.arrays import Array
 from qso.evaluator import Evaluator
 from qso.settings import Table
-from qso.solvers.mixed import neighbours
+from qso.solvers.neighbours import neighbours
 from qso.solvers.start import NoFoothold, best_stored, footholds
 from qso.space import Region, Space
 from qso.streams import solver_generator

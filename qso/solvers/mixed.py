@@ -4,7 +4,6 @@ It first treats them as continuous, though only whole points are simulated. What
 resolve is settled among the neighbours, and the other variables are tuned with the whole ones held.
 """
 
-import itertools
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,6 +16,7 @@ from qso.lattice import EmptyRegion
 from qso.problem import Problem
 from qso.solvers import trust
 from qso.solvers.cleanup import clean_up
+from qso.solvers.neighbours import neighbours
 from qso.solvers.path import Incumbent, SamplePath
 from qso.solvers.start import NoFoothold
 from qso.space import Space
@@ -47,16 +47,6 @@ def solve(evaluator: Evaluator, space: Space, options: trust.Options) -> str:
     if not relaxed.settled:
         raise BudgetSpent
     return "no whole neighbour is found to be better"
-
-
-def neighbours(space: Space, x: Array, pairs: bool = False) -> list[Array]:
-    """The permitted points a step away in one whole variable, or two. Constraints may move others too."""
-    units = [sign * np.eye(x.size)[i] for i in space.integers for sign in (1, -1)]
-    moves = [a + b for a, b in itertools.combinations(units, 2) if (a + b).any()] if pairs else units
-    if space.dimension < len(space.integers) and not pairs:  # on an equality none can move alone
-        return neighbours(space, x, pairs=True)
-    points = (x + move if space.holds(x + move) else space.x(space.z(x + move)) for move in moves)
-    return list({point.tobytes(): point for point in points if (point != x).any()}.values())
 
 
 def _descend(evaluator: Evaluator, space: Space, options: trust.Options, mixed: bool) -> str:

@@ -1,0 +1,54 @@
+"""The whole neighbours of a point."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from qso.arrays import Array
+from qso.space import Space
+
+_LONGEST_EXCHANGE = 100
+
+
+def neighbours(space: Space, x: Array, pairs: bool = False) -> list[Array]:
+    """The permitted points a step away in one whole variable, or two. Constraints may move others too."""
+    units = [sign * np.eye(x.size)[i] for i in space.integers for sign in (1, -1)]
+    moves = [a + b for a, b in itertools.combinations(units, 2) if (a + b).any()] if pairs else units
+    points: Iterable[Array | None]
+    if not len(space.ties):
+        points = (x + move if space.holds(x + move) else space.x(space.z(x + move)) for move in moves)
+    elif pairs:
+        points = (_completed(space, x + move) for move in moves)
+    else:
+        points = (point for unit in units for point in _along_equalities(space, x, unit))
+    return list({p.tobytes(): p for p in points if p is not None and (p != x).any()}.values())
+
+
+def _along_equalities(space: Space, x: Array, unit: Array) -> Iterator[Array | None]:
+    """A step in one whole variable. If the continuous ones cannot make up for it, other whole ones do."""
+    if (alone := _completed(space, x + unit)) is not None:
+        yield alone
+        return
+    nearest = space.within(x, np.where(unit > 0, x + 1, -np.inf), np.where(unit < 0, x - 1, np.inf))
+    if nearest is None:
+        return
+    yield nearest  # several equalities at once may need more than two to move
+    i = int(np.flatnonzero(unit)[0])
+    for j in space.integers:
+        for ratio in np.unique([-row[i] / row[j] for row in space.ties if j != i and row[i] and row[j]]):
+            exchange = Fraction(ratio).limit_denominator(_LONGEST_EXCHANGE)
+            move = exchange.denominator * unit
+            move[j] = exchange.numerator * unit[i]
+            yield _completed(space, x + move)
+
+
+def _completed(space: Space, x: Array) -> Array | None:
+    """The nearest permitted point with the same whole variables, if there is one."""
+    if space.holds(x):
+        return x
+    whole = np.isin(np.arange(x.size), space.integers)
+    if not space.ties[:, ~whole].any():
+        return None
+    return space.within(x, np.where(whole, x, -np.inf), np.where(whole, x, np.inf))
