@@ -222,7 +222,7 @@ def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
         ensure_answer(evaluator, space)
     except StoppedByCallback:
         return result_so_far(evaluator, Status.STOPPED, "stopped by the callback")
-    result = judged(evaluator, space, reason)
+    result = judged(evaluator, space, reason, settings.method.levels_off)
     if not evaluator.plan.reserve or result.status not in (Status.CONVERGED, Status.BUDGET):
         evaluator.rescore([])
         return replace(result, nfev=evaluator.nfev)

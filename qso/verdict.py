@@ -40,14 +40,14 @@ def ensure_answer(evaluator: Evaluator, space: Space) -> None:
         )
 
 
-def judged(evaluator: Evaluator, space: Space, reason: str | None) -> Result:
+def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: bool) -> Result:
     """`reason` is the solver's for stopping, or None if the budget stopped it."""
     best, budget = evaluator.history[-1], f"the budget of {evaluator.plan.budget} simulations"
     status, message = (
         Status.CONVERGED,
         f"converged: {reason}" if reason else f"{budget} is spent, and the search had settled",
     )
-    if not (reason or evaluator.settled or _levelled_off(evaluator, space.dimension)):
+    if not (reason or evaluator.settled or (levels_off and _levelled_off(evaluator, space.dimension))):
         status, message = Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
     if best.violation:
         cause = "the budget ran out before a point met" if status else "no point was found that meets"

@@ -149,3 +149,17 @@ def test_random_search_ends_when_it_has_seen_every_whole_point():
 
 def test_searches_that_the_budget_cut_short_are_no_success():
     assert not qso.minimize(rosen, [-1.2, 1], bounds=[(-5, 5)] * 2, budget=32, starts=2).success
+
+
+@pytest.mark.parametrize(
+    ("optimum", "budget", "settled"), [(40, 70, False), (40, 300, False), (2, None, True)]
+)
+def test_spsa_has_settled_only_when_its_iterates_are_at_rest(optimum, budget, settled):
+    def simulate(x, run):
+        return ((x - optimum + run.numpy(0).normal(0, 0.1, 2)) ** 2).sum()
+
+    assert qso.minimize(simulate, [1, 1], method="spsa", budget=budget).success == settled
+
+
+def test_spsa_has_not_settled_where_its_best_value_merely_stands_still():
+    assert not qso.minimize(rosen, [-1.2, 1], method="spsa", budget=70).success

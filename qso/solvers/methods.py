@@ -24,6 +24,8 @@ class Method:
     integers: bool = True
     constraints: bool = True
     """Whether it takes those that are not linear."""
+    levels_off: bool = True
+    """Whether a level stretch in its recommended objective is a sign that it has settled."""
 
 
 METHODS = {
@@ -40,7 +42,14 @@ METHODS = {
         ),
         Method("compass", compass.solve, compass.Options, lambda n: 100 * (n + 1), 100),
         Method(
-            "spsa", spsa.solve, spsa.Options, lambda n: 400 + 20 * n, 1000, integers=False, constraints=False
+            "spsa",
+            spsa.solve,
+            spsa.Options,
+            lambda n: 400 + 20 * n,
+            1000,
+            integers=False,
+            constraints=False,
+            levels_off=False,
         ),
         Method("random", random.solve, Table, lambda n: 100 * (n + 1), 1000),
     ]

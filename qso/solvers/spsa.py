@@ -5,11 +5,13 @@ dimension. Kiefer and Wolfowitz's differences take two for each variable.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from qso.arrays import Array
 from qso.evaluator import Evaluator
 from qso.settings import Table
 from qso.solvers.start import best_stored, footholds
@@ -24,6 +26,32 @@ class Options(Table):
 
 
 def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
+    iterates: list[Array] = []
+    try:
+        for z in _iterate(evaluator, space, options):
+            iterates.append(z)
+    finally:  # the budget ends the loop by raising
+        evaluator.settled = _at_rest(np.array(iterates))
+    return "the bounds and linear constraints leave only one point"
+
+
+def _at_rest(iterates: Array) -> bool:
+    """Whether the steps have died away, or go to and fro about one place.
+
+    The objective cannot tell: at each iterate it is known only from other points, on another
+    sample path. So this compares the means of the iterates over the last three quarters of the run.
+    """
+    if len(iterates) < 40 + iterates.shape[-1]:
+        return False
+    _, second, third, last = np.array_split(iterates, 4)
+    before, after = third.mean(axis=0) - second.mean(axis=0), last.mean(axis=0) - third.mean(axis=0)
+    if np.linalg.norm(after) <= min(1e-3, np.linalg.norm(before) / 4):
+        return True
+    # Swings across a valley can hide a drift along it, so the way that it went before is tested alone.
+    return bool(after @ after <= last.var(axis=0).sum() and after @ before <= (last @ before).std() / 2)
+
+
+def _iterate(evaluator: Evaluator, space: Space, options: Options) -> Iterator[Array]:
     rng, n, plan = solver_generator(evaluator.plan.seed, evaluator.leg), space.dimension, evaluator.plan
     length = plan.replications or 1
     for zs in footholds(evaluator, space, best_stored(evaluator, space)[0], rng):
@@ -55,9 +83,8 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
         best = int(np.nanargmin(np.where(np.isfinite(f), f, np.nan)))
         if not plan.replications:
             y = 0.8 * y + 0.2 * np.mean([row for row in ys if row is not None], axis=0)
-            evaluator.settled = k > 20 + n
             evaluator.recommend(space.x(safe), y)
         elif f[best] < lowest and (outputs := ys[best]) is not None:
             lowest = f[best]
             evaluator.recommend(xs[best], outputs)
-    return "the bounds and linear constraints leave only one point"
+        yield z
