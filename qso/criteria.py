@@ -6,7 +6,7 @@ import numpy as np
 
 from qso.arrays import Array, Mask
 from qso.errors import ProblemError, suggest
-from qso.outputs import Layout
+from qso.outputs import Layout, overflowed
 from qso.problem import Function, Problem, limits
 
 FEASIBILITY_TOLERANCE = 1e-6
@@ -44,7 +44,7 @@ class Criteria:
         if f.size != 1:
             raise ProblemError(f"the objective must return one number, but returned {f.size}")
         cs = [self._call(c.fun, f"constraint {i}", x, y) for i, c in enumerate(self._constraints)]
-        return np.concatenate([f, *cs])
+        return overflowed(np.concatenate([f, *cs]))
 
     def modelled(self, x: Array, y: Array) -> Array:
         """The values for a model's y. That may lie outside the domain of f or c, which gives NaN."""

@@ -10,6 +10,9 @@ import numpy as np
 
 from qso.arrays import Array
 
+LARGEST = 1e100
+"""A number of this size counts as infinite. Fits square their data, and such values mostly mark a failure."""
+
 Outputs = float | list[float] | dict[str, float]
 """One simulation's outputs, in the shape in which they were returned."""
 
@@ -40,9 +43,18 @@ def _number(name: str, value: Any) -> float:
     if isinstance(value, str | bytes) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
         hint = "; is a return statement missing?" if value is None else ""
         raise UnusableOutputs(f"{name} is {reprlib.repr(value)}, not a number{hint}")
-    if not math.isfinite(value):
-        raise UnusableOutputs(f"{name} is {value}")
-    return float(value)
+    if not math.isfinite(number := float(value)):
+        raise UnusableOutputs(f"{name} is {number}")
+    if abs(number) >= LARGEST:
+        raise UnusableOutputs(
+            f"{name} is {number:g}, too large to fit; if that is a real value, rescale it below {LARGEST:g}"
+        )
+    return number
+
+
+def overflowed(values: Array) -> Array:
+    """With infinities for the values that count as such."""
+    return np.where(np.abs(values) >= LARGEST, np.copysign(np.inf, values), values)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from qso.errors import ProblemError, SimulationError, whole
 from qso.farm import Farm
 from qso.master import Master
 from qso.messages import Failure, Task
-from qso.outputs import Indexed, Layout
+from qso.outputs import LARGEST, Indexed, Layout
 from qso.ranking import FIRST_STAGE, Rule, Samples, kim_nelson, ocba
 from qso.result import Selection
 from qso.rundir import RunDirectory
@@ -117,7 +117,7 @@ def choose_best(
         slots = max(master.workers, 1) if batch is None else whole("batch", batch, 1)
         best, success, message = _rank(samples, rule, slots, simulator.stochastic)
         if best is None:
-            cause = failures[0].message if failures else "the objective is not finite"
+            cause = failures[0].message if failures else f"the objective is NaN, or beyond {LARGEST:g}"
             raise SimulationError(f"every candidate failed: {cause}")
         if samples.failed:
             message += f"; {len(samples.failed)} failed and were left out" + "".join(
@@ -167,7 +167,8 @@ def _as_argument(candidate: Any) -> Any:
 def _value(score: Callable[[int, Indexed], float] | None, candidate: int, outputs: Any) -> float:
     layout = Layout.of(outputs)
     if score:
-        return float(score(candidate, layout.indexed(layout.vector(outputs))))
+        value = float(score(candidate, layout.indexed(layout.vector(outputs))))
+        return value if abs(value) < LARGEST else math.nan
     if layout.size > 1:
         raise ProblemError(
             f"the simulator has several outputs ({layout}), so say what to minimise: objective="

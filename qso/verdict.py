@@ -7,11 +7,13 @@ import numpy as np
 from qso.arrays import Array
 from qso.errors import ProblemError, SimulationError
 from qso.evaluator import Evaluator
-from qso.result import Result, Status, Validation
+from qso.outputs import LARGEST
+from qso.result import Result, Status, Step, Validation
 from qso.solvers.start import best_point
 from qso.space import Space
 
 RUNAWAY = 1e8  # in units of each variable's scale
+_NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stopped by the limit alone
 
 
 def result_so_far(evaluator: Evaluator, status: Status, message: str) -> Result:
@@ -33,7 +35,10 @@ def ensure_answer(evaluator: Evaluator, space: Space) -> None:
             f"the simulator failed at every point that was tried: {evaluator.first_failure.message}"
         )
     elif any(space.holds(point.x) for point in evaluator.points.values()):
-        raise ProblemError("the objective or a constraint is NaN or infinite at every point that was tried")
+        raise ProblemError(
+            "the objective or a constraint is NaN or infinite at every point that was tried "
+            f"({LARGEST:g} counts as infinite)"
+        )
     else:
         raise ProblemError(
             f"budget: all {evaluator.plan.budget} simulations are spent outside these bounds; raise it"
@@ -57,6 +62,9 @@ def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: b
         )
     elif np.abs(space.z(best.x)).max(initial=0.0) > RUNAWAY:
         status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
+    elif (size := _size(evaluator, best)) >= _NEAR_OVERFLOW:
+        status = Status.UNBOUNDED
+        message = f"the search ran into numbers as large as {size:.3g}; add bounds, or rescale them"
     elif evaluator.failures > 0.9 * evaluator.nfev:
         status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
     return result_so_far(evaluator, status, message)
@@ -95,6 +103,12 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
         interval=validation.interval,
         validation=validation,
     )
+
+
+def _size(evaluator: Evaluator, step: Step) -> float:
+    """The largest among its objective, constraints and outputs."""
+    y = np.array(list(step.outputs.values())) if isinstance(step.outputs, dict) else step.outputs
+    return float(np.nanmax(np.abs([*y, *evaluator.criteria.modelled(step.x, y)])))
 
 
 def _levelled_off(evaluator: Evaluator, dimension: int) -> bool:

@@ -15,7 +15,7 @@ from qso.arrays import Array
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
 from qso.errors import ProblemError, at, suggest
-from qso.outputs import Outputs
+from qso.outputs import Outputs, overflowed
 from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
 from qso.search import Settings
 from qso.settings import read_table
@@ -131,16 +131,15 @@ def _settings(document: Document, folder: Path, scale: float) -> Settings:
 def _evaluations(
     file: Path, variables: list[str], outputs: list[str] | None
 ) -> tuple[tuple[Array, Outputs], ...]:
-    """Rows whose outputs are blank or NaN are those of failed simulations, and are left out."""
+    """Rows whose outputs are blank, NaN or huge are those of failed simulations, and are left out."""
     if not outputs:
         raise ProblemError("its columns cannot be told without simulator.outputs; list them")
     table = read_columns(file, variables, outputs, MAX_WARM_START).numbers
-    if not np.isfinite(table).all(axis=1).any():
+    table = table[np.isfinite(overflowed(table[:, len(variables) :])).all(axis=1)]
+    if not len(table):
         raise ProblemError("no row has all its outputs; fill them in")
     rows = zip(table[:, : len(variables)], table[:, len(variables) :], strict=True)
-    return tuple(
-        (x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows if np.isfinite(y).all()
-    )
+    return tuple((x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows)
 
 
 def _check_names(document: Document, outputs: Sequence[str]) -> None:
