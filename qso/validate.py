@@ -3,6 +3,7 @@
 import numpy as np
 
 from qso.arrays import Array
+from qso.criteria import Criteria
 from qso.evaluator import VALIDATION, Evaluator
 from qso.intervals import interval, proportion_interval
 from qso.result import ConstraintCheck, Validation
@@ -33,7 +34,8 @@ def validate(
     if len(rows) < 2:
         return None
     criteria, y = evaluator.criteria, rows.mean(axis=0)
-    values, ends = criteria(x, y), _with_indicators(evaluator, x, rows)
+    seen = [row for point in evaluator.points.values() for row in point.outputs.values() if row is not None]
+    values, ends = criteria(x, y), criteria_intervals(criteria, x, rows, np.array(seen), CONFIDENCE)
     if not np.isfinite(ends).all():
         return None
 
@@ -67,17 +69,14 @@ def validate(
     ), y
 
 
-def _with_indicators(evaluator: Evaluator, x: Array, rows: Array) -> Array:
-    """The intervals of (f, c). An output that only ever takes two values may by chance show only one here."""
-    criteria, mean = evaluator.criteria, rows.mean(axis=0)
-    ends = interval(lambda y: criteria.modelled(x, y), rows, CONFIDENCE)
-    seen = np.array(
-        [y for point in evaluator.points.values() for y in point.outputs.values() if y is not None]
-    )
+def criteria_intervals(criteria: Criteria, x: Array, rows: Array, seen: Array, confidence: float) -> Array:
+    """The intervals of (f, c). An output with only two values in all that was `seen` may show one here."""
+    mean = rows.mean(axis=0)
+    ends = interval(lambda y: criteria.modelled(x, y), rows, confidence)
     for j, column in enumerate(seen.T):
         low, high = column.min(), column.max()
         if low < high and np.isin(column, (low, high)).all() and np.ptp(rows[:, j]) == 0:
-            for share in proportion_interval(int((rows[:, j] == high).sum()), len(rows), CONFIDENCE):
+            for share in proportion_interval(int((rows[:, j] == high).sum()), len(rows), confidence):
                 values = criteria.modelled(
                     x, np.where(np.arange(mean.size) == j, low + share * (high - low), mean)
                 )

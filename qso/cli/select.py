@@ -16,7 +16,9 @@ from qso.ranking import Rule
 from qso.result import Selection
 from qso.rundir import jsonable, set_aside
 from qso.selection import MAX_CANDIDATES, choose_best
+from qso.selection.screening import Finding
 from qso.study import Study, build_study, read_document
+from qso.study.feasibility import Conditions
 from qso.study.points import check_points
 from qso.study.schema import Document
 from qso.study.tables import present, read_columns
@@ -30,21 +32,34 @@ def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -
     with at(table):
         rows = _read(table, document)
     with opened(request, suffix=f".{table.stem}.select") as case:
-        found = _select(case, rows, rule)
+        found, findings = _select(case, rows, rule)
     means = case.study.sign * found.means
     if as_json:
         fields = {
             name: getattr(found, name) for name in ("best", "replications", "nfev", "success", "message")
         }
+        if document.problem.subject_to:
+            known = [findings.get(i) for i in range(len(rows))]
+            fields["feasible"] = [not f.broken if f and f.established else None for f in known]
         print(json.dumps(jsonable(fields | {"candidate": rows[found.best], "means": means})))
         return
     print(f"Candidate {found.best + 1}. {sentence(found.message)}\n\n  row          mean  replications")
-    for i in sorted(
-        range(len(rows)), key=lambda i: (i != found.best, -found.replications[i], found.means[i])
-    )[:_SHOWN]:
+    order = sorted(
+        range(len(rows)),
+        key=lambda i: (i != found.best, np.isnan(means[i]), -found.replications[i], found.means[i]),
+    )
+    for i in order[:_SHOWN]:
         settings = ", ".join(f"{name} = {value}" for name, value in rows[i].items())
-        print(f"  {i + 1:3}  {means[i]:12.6g}  {found.replications[i]:12}  {settings}")
+        mean = "" if np.isnan(means[i]) else f"{means[i]:.6g}"
+        note = _note(findings.get(i, Finding()), failed=not mean)
+        print(f"  {i + 1:3}  {mean:>12}  {found.replications[i]:12}  {settings}  {note}".rstrip())
     print(f"\n{found.nfev} simulations. Journal: {case.run_dir}")
+
+
+def _note(finding: Finding, failed: bool) -> str:
+    if finding.broken:
+        return f"({'misses' if finding.established else 'seems to miss'} {'; '.join(finding.broken)})"
+    return "(failed)" if failed else "" if finding.established else "(feasibility is not established)"
 
 
 def _read(file: Path, document: Document) -> list[dict[str, Any]]:
@@ -75,10 +90,8 @@ def _read(file: Path, document: Document) -> list[dict[str, Any]]:
     return rows
 
 
-def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> Selection:
+def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selection, dict[int, Finding]]:
     base, built = case.study, dict[str, Study]()
-    if base.document.problem.subject_to:
-        logging.getLogger("qso").warning("selection compares the objective alone, and ignores subject_to")
 
     def study_for(row: dict[str, Any]) -> Study:
         section = base.document.simulator
@@ -96,6 +109,15 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> Selection:
     )
     points = [np.array([row.get(name, value) for name, value in start.items()]) for row in rows]
 
+    conditions = {id(study): Conditions(study.document) for study in built.values()}
+    plain = {
+        i: Finding(conditions[id(study)].broken(dict(zip(base.variables, x.tolist(), strict=True))))
+        for i, (study, x) in enumerate(zip(studies, points, strict=True))
+    }
+    ruled_out = {i: finding for i, finding in plain.items() if finding.broken}
+    on_outputs = any(each.outputs for each in conditions.values())
+    constrained = {i: (studies[i].problem, points[i]) for i in plain if on_outputs and i not in ruled_out}
+
     def score(i: int, y: Indexed) -> float:
         objective = studies[i].problem.objective
         assert objective
@@ -104,7 +126,7 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> Selection:
     if case.request.fresh:
         set_aside(case.absolute_run_dir)
     with case.master() as master, progress() as show:
-        return choose_best(
+        found, findings = choose_best(
             [(study.simulator, x) for study, x in zip(studies, points, strict=True)],
             score if base.problem.objective else None,
             rule,
@@ -115,4 +137,7 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> Selection:
             case.absolute_run_dir,
             case.same_simulator,
             lambda spent: show(spent, rule.budget or spent, "selecting"),
+            ruled_out,
+            constrained,
         )
+    return found, findings if on_outputs else plain

@@ -1,22 +1,25 @@
 """`qso sweep`: data farming over a study's variables and parameters."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qso.arrays import Array
 from qso.cli.evaluate import MAX_SIMULATIONS, named, simulate_points, tell_failures
 from qso.cli.opened import Request, opened
 from qso.cli.terminal import output_to
-from qso.errors import ProblemError
+from qso.errors import ProblemError, at
 from qso.messages import Failure
 from qso.report.effects import main_effects
 from qso.report.page import gallery
 from qso.simulators.identity import digest
 from qso.spreadsheet import write_csv
-from qso.study.sweep import Varied, design_of, factors_of
+from qso.study.feasibility import Conditions
+from qso.study.sweep import Factor, Varied, design_of, factors_of
 
 
 def sweep_study(request: Request, output: Path | None) -> int:
@@ -34,6 +37,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
                     f"sweep: that is more than {MAX_SIMULATIONS} simulations; use fewer points"
                 )
             swept = factors[len(study.variables) :]
+            conditions = Conditions(study.document, [factor.name for factor in swept])
             levels = {
                 f"the levels of {factor.name}": digest(factor.levels)
                 for factor in swept
@@ -51,26 +55,54 @@ def sweep_study(request: Request, output: Path | None) -> int:
         ]
         outputs = list(map(named, outcomes))
         names = list(dict.fromkeys(name for row in outputs for name in row))
+        means = {
+            name: np.reshape([row.get(name, np.nan) for row in outputs], (-1, count)).mean(axis=1)
+            for name in names
+        }
+        header, verdicts = [*(factor.name for factor in factors), "replication", *names, "error"], []
+        if study.document.problem.subject_to:
+            with at(request.study):
+                verdicts = _feasibility(conditions, factors, points, means)
+            header.append("feasible")
+            while header[-1] in header[:-1]:
+                header[-1] += "_"
         rows = (
             [
                 *points[k // count],
                 k % count,
                 *map(row.get, names),
                 y.headline if isinstance(y, Failure) else None,
+                *verdicts[k // count : k // count + 1],
             ]
             for k, (y, row) in enumerate(zip(outcomes, outputs, strict=True))
         )
-        write_csv(stream, [*(factor.name for factor in factors), "replication", *names, "error"], rows)
+        write_csv(stream, header, rows)
 
-    means = {
-        name: np.reshape([row.get(name, np.nan) for row in outputs], (-1, count)).mean(axis=1)
-        for name in names
-    }
     columns: dict[str, Any] = {
         f.name: [p[i] for p in points] for i, f in enumerate(factors) if np.ptp(design[:, i])
     }
     lead = f"Main effects over {len(design)} points ({section.design}), from {len(outcomes)} simulations."
+    if verdicts:
+        judged = f", judged by means of {count} replications" * bool(conditions.outputs and count > 1)
+        share = f"{verdicts.count('true')} of {len(design)} points meet subject_to{judged}"
+        print(f"{share}; see the column {header[-1]}.", file=sys.stderr)
+        lead += f" {share}, but all are shown."
     page = gallery(request.study.name, lead, lambda: main_effects(columns, means) if columns else {})
     (case.absolute_run_dir / "effects.html").write_text(page, encoding="utf-8")
     print(f"Main effects: {case.run_dir / 'effects.html'}", file=sys.stderr)
     return tell_failures(outcomes)
+
+
+def _feasibility(
+    conditions: Conditions, factors: list[Factor], points: list[list[Any]], means: Mapping[str, Array]
+) -> list[str | None]:
+    """A cell for each point, which is empty if a failure leaves the matter open."""
+    if means:
+        conditions.check_outputs(means)
+    cells: list[str | None] = []
+    for k, point in enumerate(points):
+        values = {name: float(column[k]) for name, column in means.items() if not np.isnan(column[k])}
+        values |= {f.name: float(v) for f, v in zip(factors, point, strict=True) if type(v) in (int, float)}
+        known = conditions.outputs <= values.keys()
+        cells.append("false" if conditions.broken(values) else "true" if known else None)
+    return cells

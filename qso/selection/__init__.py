@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.errors import ProblemError, SimulationError, whole
+from qso.errors import ProblemError, QsoError, SimulationError, whole
 from qso.farm import Farm
 from qso.master import Master
-from qso.messages import Failure, Task
+from qso.messages import Failure, Outcome, Task
 from qso.outputs import LARGEST, Indexed, Layout
 from qso.ranking import FIRST_STAGE, Rule, Samples, kim_nelson, ocba
 from qso.result import Selection
 from qso.rundir import RunDirectory
 from qso.search import master_for
+from qso.selection.screening import Cases, Finding, Simulate, screen, screen_exactly
 from qso.simulators.function import Simulator
 from qso.simulators.identity import digest
 from qso.streams import Run
@@ -66,9 +68,8 @@ def select(
     score = objective and (lambda i, y: objective(given[i], y))
     entries = [(simulator, candidate) for candidate in given]
     where = None if run_dir is None else Path(run_dir).absolute()
-    return choose_best(
-        entries, score, Rule.stated(delta, confidence, budget), workers, seed, batch, timeout, where
-    )
+    rule = Rule.stated(delta, confidence, budget)
+    return choose_best(entries, score, rule, workers, seed, batch, timeout, where)[0]
 
 
 def choose_best(
@@ -82,56 +83,113 @@ def choose_best(
     run_dir: Path | None,
     same_simulator: bool = False,
     watch: Callable[[int], None] | None = None,
-) -> Selection:
-    """Each entry is a candidate with its simulator."""
+    ruled_out: Mapping[int, Finding] | None = None,
+    constrained: Cases | None = None,
+) -> tuple[Selection, dict[int, Finding]]:
+    """Each entry is a candidate with its simulator. Also returns what is known of their feasibility.
+
+    Those `ruled_out` are never simulated. If the others are `constrained`, they are screened first.
+    """
     if not 1 <= len(entries) <= MAX_CANDIDATES:
         raise ProblemError(f"there are {len(entries)} candidates, but there must be 1 to {MAX_CANDIDATES}")
     simulator, seed = _combined(entries, identified=run_dir is not None), whole("seed", seed, 0)
-    least = len(entries) * (1 if not simulator.stochastic else FIRST_STAGE if rule.delta else 2)
+    findings, stochastic = dict(ruled_out or {}), simulator.stochastic
+    rivals = [i for i in range(len(entries)) if i not in findings]
+    if not rivals:
+        raise QsoError(_none_feasible(findings))
+    screened = bool(constrained) and stochastic
+    least = len(rivals) * (1 if not stochastic else FIRST_STAGE if rule.delta else 2) * (1 + screened)
     if rule.budget is not None and rule.budget < least:
-        raise ProblemError(f"budget: a first look at {len(entries)} candidates takes {least} simulations")
-    failures: list[Failure] = []
+        raise ProblemError(f"budget: a first look at {len(rivals)} candidates takes {least} simulations")
+    budget = rule.budget or math.inf
+    done: dict[tuple[int, int], Outcome] = {}
 
     with ExitStack() as stack:
         kept = run_dir and stack.enter_context(
             RunDirectory(run_dir, simulator, ["candidate"], seed, same_simulator, True)
         )
         if kept:
-            kept.journal.state(
-                problem={"lower": [0], "upper": [len(entries) - 1]}, settings={"budget": rule.budget}
-            )
+            problem = {"lower": [0], "upper": [len(entries) - 1]}
+            kept.journal.state(problem=problem, settings={"budget": rule.budget})
         master = stack.enter_context(master_for(workers, simulator, timeout))
         farm = Farm(stack.enter_context(closing(master._session(simulator, timeout))), kept or None, seed)
 
-        def observe(wanted: list[tuple[int, int]]) -> list[float]:
+        def simulate(wanted: list[tuple[int, int]]) -> list[Outcome]:
             outcomes = farm.run([Task((float(i),), seed, r) for i, r in wanted])
-            failures.extend(outcome for outcome in outcomes if isinstance(outcome, Failure))
+            done.update(zip(wanted, outcomes, strict=True))
             if watch:
-                watch(samples.spent)
-            return [
-                math.nan if isinstance(y, Failure) else _value(score, i, y)
-                for (i, _), y in zip(wanted, outcomes, strict=True)
-            ]
+                watch(len(done))
+            return outcomes
 
-        samples = Samples(observe, len(entries), rule.budget or math.inf)
+        if constrained:
+            if screened:  # screening and ranking share the chance of an error, and the budget
+                findings |= screen(simulate, constrained, (1 - rule.confidence) / 2, budget / 2)
+                budget -= len(done)
+            else:
+                findings |= screen_exactly(simulate, constrained)
+            rivals = [i for i in rivals if i in findings and not findings[i].broken]
+        samples = _samples(simulate, score, rivals, budget)
         slots = max(master.workers, 1) if batch is None else whole("batch", batch, 1)
-        best, success, message = _rank(samples, rule, slots, simulator.stochastic)
+        best, success, message = _rank(samples, rule, slots, stochastic, screened)
+        broken = {i for i, finding in findings.items() if finding.broken}
+        failed = len(entries) - len(broken) - len(samples.sound())
+        failure = next((outcome for outcome in done.values() if isinstance(outcome, Failure)), None)
+        if best is None and failed:
+            cause = failure.message if failure else f"the objective is NaN, or beyond {LARGEST:g}"
+            raise SimulationError(f"every candidate failed{' or is infeasible' * bool(broken)}: {cause}")
         if best is None:
-            cause = failures[0].message if failures else f"the objective is NaN, or beyond {LARGEST:g}"
-            raise SimulationError(f"every candidate failed: {cause}")
-        if samples.failed:
-            message += f"; {len(samples.failed)} failed and were left out" + "".join(
-                f" ({f.headline})" for f in failures[:1]
-            )
+            success, message = False, _none_feasible(findings)
+        else:
+            if failed:
+                message += f"; {failed} failed and were left out" + (
+                    f" ({failure.headline})" if failure else ""
+                )
+            message = "; ".join([message, *_caveats(findings, rivals[best])])
+            success = success and findings.get(rivals[best], Finding()).established
         if kept:
             kept.journal.state(result={"status": int(not success), "message": message})
-    means = np.array(
-        [math.nan if i in samples.failed else np.mean(values) for i, values in enumerate(samples.values)]
-    )
-    return Selection(best, means, list(map(len, samples.values)), samples.spent, success, message)
+    if best is None:
+        raise QsoError(message)
+    means, counts = np.full(len(entries), math.nan), Counter(i for i, _ in done)
+    for k in samples.sound():
+        means[rivals[k]] = np.mean(samples.values[k])
+    replications = [counts[i] for i in range(len(entries))]
+    return Selection(rivals[best], means, replications, len(done), success, message), findings
 
 
-def _rank(samples: Samples, rule: Rule, batch: int, stochastic: bool) -> tuple[int | None, bool, str]:
+def _samples(
+    simulate: Simulate, score: Callable[[int, Indexed], float] | None, rivals: list[int], budget: float
+) -> Samples:
+    def observe(wanted: list[tuple[int, int]]) -> list[float]:
+        own = [(rivals[k], r) for k, r in wanted]
+        return [
+            math.nan if isinstance(y, Failure) else _value(score, i, y)
+            for (i, _), y in zip(own, simulate(own), strict=True)
+        ]
+
+    return Samples(observe, len(rivals), budget)
+
+
+def _none_feasible(findings: Mapping[int, Finding]) -> str:
+    counts = Counter(name for finding in findings.values() for name in finding.broken)
+    causes = ", ".join(f"{name} rules out {count}" for name, count in counts.most_common(3))
+    return f"no candidate is found to meet the constraints: {causes}"
+
+
+def _caveats(findings: Mapping[int, Finding], best: int) -> Iterator[str]:
+    if broken := [finding for finding in findings.values() if finding.broken]:
+        doubtful = sum(not finding.established for finding in broken)
+        narrowly = f", {doubtful} of them too narrowly to be sure" * bool(doubtful)
+        yield f"{len(broken)} missed the constraints and were left out{narrowly}"
+    if not findings.get(best, Finding()).established:
+        yield "its feasibility is not established"
+
+
+def _rank(
+    samples: Samples, rule: Rule, batch: int, stochastic: bool, screened: bool
+) -> tuple[int | None, bool, str]:
+    if not samples.values:
+        return None, False, ""
     if not stochastic:
         samples.extend(dict.fromkeys(range(len(samples.values)), 1))
         return (
@@ -141,7 +199,8 @@ def _rank(samples: Samples, rule: Rule, batch: int, stochastic: bool) -> tuple[i
         )
     if rule.delta is None:
         return ocba(samples, batch), True, "the best that the budget could tell, with no stated probability"
-    best, finished = kim_nelson(samples, rule.delta, rule.confidence, batch)
+    confidence = (1 + rule.confidence) / 2 if screened else rule.confidence
+    best, finished = kim_nelson(samples, rule.delta, confidence, batch)
     if not finished:
         return best, False, "the budget ran out before the best was established"
     return best, True, f"the best or within {rule.delta:g} of it, with probability {rule.confidence:g}"

@@ -1,0 +1,47 @@
+"""Hold given points against a study's `subject_to`."""
+
+from collections.abc import Collection, Mapping
+
+from qso.criteria import FEASIBILITY_TOLERANCE
+from qso.errors import ProblemError, suggest
+from qso.study.expressions import Comparison, Parser
+from qso.study.schema import Document
+
+
+class Conditions:
+    def __init__(self, document: Document, varied: Collection[str] = ()) -> None:
+        """The `varied` parameters come with each point, and the others are the study's."""
+        parameters = document.simulator.parameters
+        numbers = {name: float(value) for name, value in parameters.items() if type(value) in (int, float)}
+        names = [*document.variables, *varied, *(document.simulator.outputs or ())]
+        parser = Parser(names, numbers, open_ended=True)
+        self._comparisons = [
+            (" ".join(text.split()), comparison)
+            for text in document.problem.subject_to
+            for comparison in parser.comparisons(text)
+        ]
+        used = {name for _, comparison in self._comparisons for name in comparison.expression.names}
+        self.outputs = used - {*document.variables, *varied}
+        """The names that only a simulation can give."""
+
+    def broken(self, values: Mapping[str, float]) -> tuple[str, ...]:
+        """Of the conditions for which there are values, those that are missed or not defined."""
+        return tuple(
+            dict.fromkeys(
+                text
+                for text, comparison in self._comparisons
+                if comparison.expression.names <= values.keys() and not _holds(comparison, values)
+            )
+        )
+
+    def check_outputs(self, names: Collection[str]) -> None:
+        for name in sorted(self.outputs.difference(names)):
+            raise ProblemError(
+                f"problem.subject_to: {name!r} is no variable, output or parameter; {suggest(name, names)}"
+            )
+
+
+def _holds(comparison: Comparison, values: Mapping[str, float]) -> bool:
+    lower, upper = comparison.lower, comparison.upper
+    below, above = (FEASIBILITY_TOLERANCE * (abs(limit) or 1.0) for limit in (lower, upper))
+    return lower - below <= comparison.expression(values) <= upper + above

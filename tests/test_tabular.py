@@ -1,0 +1,97 @@
+"""The commands that work through a table or a design: select, sweep and eval."""
+
+import csv
+import io
+import json
+import sys
+
+import pytest
+
+from qso.cli import main
+
+MODEL = """
+def f(x, run, cap, noise):
+    if x[0] == 7:
+        return {"cost": float("nan"), "wait": 0}
+    return {"cost": x[0] + noise * run.numpy(0).normal(), "wait": 10 - x[0] + noise * run.numpy(1).normal()}
+"""
+
+
+@pytest.fixture
+def qso(tmp_path, monkeypatch, capfd):
+    """Runs a command on a study with these constraints, and returns its exit status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("qso.cli.opened.interrupt_on_signals", lambda: None)
+    (tmp_path / "tabular_model.py").write_text(MODEL)
+    (tmp_path / "c.csv").write_text("n,cap\n1,9\n3,2\n5,9\n7,9\n8,9\n")
+
+    def run(command, subject_to=(), noise=1.0):
+        (tmp_path / "s.toml").write_text(f"""
+            [simulator]
+            python = "tabular_model.py:f"
+            stochastic = {json.dumps(noise > 0)}
+            parameters = {{ cap = 9, noise = {noise} }}
+            [variables]
+            n = {{ start = 1, lower = 0, upper = 9, integer = true }}
+            [problem]
+            minimize = "cost"
+            subject_to = {json.dumps(subject_to)}
+            [solver]
+            workers = 0
+            budget = 8
+            [sweep]
+            design = "grid"
+            replications = 2
+            factors = {{ n = [1, 5, 7, 8], cap = [6, 9] }}
+        """)
+        monkeypatch.setattr(sys, "argv", ["qso", *command.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capfd.readouterr()
+
+    return run
+
+
+SELECT = "select s.toml c.csv --json --delta 1"
+
+
+@pytest.mark.parametrize("least", ["n >= 2", "n**2 >= 4"])
+def test_constraints_on_the_variables_rule_candidates_out_unsimulated(qso, least):
+    found = json.loads(qso(SELECT, [least, "n <= cap"])[1])
+    assert (found["best"], found["replications"][:2], found["success"]) == (2, [0, 0], True)
+    assert found["feasible"] == [False, False, True, True, True]
+    assert "(misses n <= cap)" in qso("select s.toml c.csv --delta 1", [least, "n <= cap"])[1]
+
+
+@pytest.mark.parametrize(("noise", "rule"), [(0.0, "--delta 1"), (1.0, "--delta 1"), (1.0, "--budget 250")])
+def test_constraints_on_outputs_are_screened(qso, noise, rule):
+    found = json.loads(qso(f"select s.toml c.csv --json {rule}", ["wait <= 6"], noise)[1])
+    assert (found["best"], found["success"]) == (2, True)
+    assert found["feasible"] == [False, False, True, None, True]
+    assert sum(found["replications"]) == found["nfev"] <= (250 if noise else 5)
+    assert "1 failed" in found["message"]
+
+
+def test_a_winner_whose_feasibility_is_in_doubt_is_no_success(qso):
+    found = json.loads(qso(f"{SELECT} --budget 100", ["wait <= 5.9"])[1])
+    assert (found["best"], found["feasible"][2], found["success"]) == (2, None, False)
+    assert "feasibility is not established" in found["message"]
+
+
+@pytest.mark.parametrize("subject_to", [["n >= 9"], ["n <= 6", "wait <= 0"], ["wait <= 0"]])
+def test_without_a_feasible_candidate_none_is_named(qso, subject_to):
+    status, printed, said = qso(SELECT, subject_to)
+    assert (status, printed) == (1, "")
+    assert "no candidate is found to meet" in said or "failed or is infeasible" in said
+
+
+def test_a_sweep_shows_which_points_are_feasible(qso):
+    _, printed, said = qso("sweep s.toml", ["n <= cap", "wait <= 7.5"], noise=0.1)
+    cells = {(row["n"], row["cap"], row["feasible"]) for row in csv.DictReader(io.StringIO(printed))}
+    assert cells == {
+        *[("1", "6", "false"), ("5", "6", "true"), ("7", "6", "false"), ("8", "6", "false")],
+        *[("1", "9", "false"), ("5", "9", "true"), ("7", "9", ""), ("8", "9", "true")],
+    }
+    assert "3 of 8 points meet subject_to" in said
+    status, _, said = qso("sweep s.toml", ["wiat <= 7.5"], noise=0.1)
+    assert (status, "did you mean 'wait'" in said) == (2, True)
