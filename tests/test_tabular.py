@@ -95,3 +95,26 @@ def test_a_sweep_shows_which_points_are_feasible(qso):
     assert "3 of 8 points meet subject_to" in said
     status, _, said = qso("sweep s.toml", ["wiat <= 7.5"], noise=0.1)
     assert (status, "did you mean 'wait'" in said) == (2, True)
+
+
+def exported(qso, run_dir, column):
+    return {row[column] for row in csv.DictReader(io.StringIO(qso(f"export {run_dir}")[1]))}
+
+
+def test_a_candidate_has_one_number_everywhere(qso):
+    assert '"best": 1, ' in (printed := qso(SELECT, ["2 <= n <= 5"])[1])
+    assert '"candidate": {"n": 3, "cap": 2}' in printed
+    summary = qso("select s.toml c.csv --delta 1", ["2 <= n <= 5"])[1]
+    assert summary.startswith("Candidate 1, on line 3 of c.csv.")
+    assert summary.splitlines()[3].split()[:2] == ["1", "3"]
+    assert exported(qso, "s.c.select.qso", "candidate") == {"1", "2"}
+
+
+def test_whole_variables_are_written_as_integers(qso, tmp_path):
+    (tmp_path / "p.csv").write_text("n\n3\n")
+    qso("eval s.toml p.csv")
+    assert exported(qso, "s.p.qso", "n") == {"3"}
+    qso("sweep s.toml")
+    assert exported(qso, "s.sweep.qso", "cap") == {"6", "9"}
+    for command in ("check s.toml", "run s.toml", "status s.qso"):
+        assert type(json.loads(qso(f"{command} --json", noise=0.0)[1])["x"]["n"]) is int

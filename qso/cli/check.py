@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from qso.cli.opened import Opened, Request, opened
-from qso.cli.summary import answer_lines, duration
+from qso.cli.summary import answer_lines, duration, named_point
 from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError
 from qso.lattice import EmptyRegion
@@ -46,7 +46,7 @@ def _examine(case: Opened) -> dict[str, Any]:
     criteria = Criteria(study.problem, layout, x, y := layout.vector(first))
     values, seconds = criteria(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
     return {
-        "x": dict(zip(study.variables, x.tolist(), strict=True)),
+        "x": named_point(study.variables, x.tolist(), study.integers),
         "fun": study.sign * values[0],
         "outputs": first if isinstance(first, dict) else y,
         "feasible": not criteria.violation(values),

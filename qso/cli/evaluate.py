@@ -46,9 +46,8 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
             count = (replications or case.study.settings.replications or 1) if stochastic else 1
             if count * len(table.numbers) > MAX_SIMULATIONS:
                 raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
-            outcomes = simulate_points(
-                case, case.study.simulator, list(variables), table.numbers + 0.0, count
-            )
+            whole = {name: variable.integer for name, variable in variables.items()}
+            outcomes = simulate_points(case, case.study.simulator, whole, table.numbers + 0.0, count)
         outputs = [named(outcome) for outcome in outcomes]
         names = list(dict.fromkeys(name for row in outputs for name in row))
         header = [*variables, *["replication"] * stochastic, *names, "error"]
@@ -85,14 +84,16 @@ def tell_failures(outcomes: list[Outcome]) -> int:
 
 
 def simulate_points(
-    case: Opened, simulator: Simulator, names: list[str], points: Array, replications: int
+    case: Opened, simulator: Simulator, whole: dict[str, bool], points: Array, replications: int
 ) -> list[Outcome]:
-    study, where = case.study, case.absolute_run_dir
+    """`whole` names the columns of the points, and says which hold whole numbers."""
+    study, where, names = case.study, case.absolute_run_dir, list(whole)
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
     if case.request.fresh:
         set_aside(where)
     with RunDirectory(where, simulator, names, study.settings.seed, case.same_simulator, table=True) as kept:
         problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
+        problem["integers"] = list(whole.values())
         kept.journal.state(problem=jsonable(problem), settings={"budget": len(set(tasks))})
         with (
             case.master() as master,

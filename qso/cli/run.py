@@ -8,7 +8,7 @@ from typing import Any
 
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import progress, search_state
-from qso.cli.summary import answer_lines, duration, sentence, validation_lines
+from qso.cli.summary import answer_lines, duration, named_point, sentence, validation_lines
 from qso.cli.terminal import exit_status
 from qso.result import Result, Status
 from qso.rundir import jsonable, set_aside
@@ -52,7 +52,7 @@ def _answer(case: Opened, result: Result) -> Any:
     plain = ("outputs", "nfev", "failures", "rounds", "success", "status", "message")
     return jsonable(
         {
-            "x": dict(zip(case.study.variables, result.x.tolist(), strict=True)),
+            "x": named_point(case.study.variables, result.x.tolist(), case.study.integers),
             "fun": case.study.sign * result.fun,
             **{name: getattr(result, name) for name in plain},
             "interval": result.interval and sorted(case.study.sign * end for end in result.interval),

@@ -30,7 +30,7 @@ def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -
     with at(request.study):
         document = read_document(request.study)
     with at(table):
-        rows = _read(table, document)
+        rows, lines = _read(table, document)
     with opened(request, suffix=f".{table.stem}.select") as case:
         found, findings = _select(case, rows, rule)
     means = case.study.sign * found.means
@@ -43,7 +43,8 @@ def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -
             fields["feasible"] = [not f.broken if f and f.established else None for f in known]
         print(json.dumps(jsonable(fields | {"candidate": rows[found.best], "means": means})))
         return
-    print(f"Candidate {found.best + 1}. {sentence(found.message)}\n\n  row          mean  replications")
+    print(f"Candidate {found.best}, on line {lines[found.best]} of {table}. {sentence(found.message)}")
+    print("\n  candidate  line          mean  replications")
     order = sorted(
         range(len(rows)),
         key=lambda i: (i != found.best, np.isnan(means[i]), -found.replications[i], found.means[i]),
@@ -52,7 +53,7 @@ def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -
         settings = ", ".join(f"{name} = {value}" for name, value in rows[i].items())
         mean = "" if np.isnan(means[i]) else f"{means[i]:.6g}"
         note = _note(findings.get(i, Finding()), failed=not mean)
-        print(f"  {i + 1:3}  {mean:>12}  {found.replications[i]:12}  {settings}  {note}".rstrip())
+        print(f"  {i:9}  {lines[i]:4}  {mean:>12}  {found.replications[i]:12}  {settings}  {note}".rstrip())
     print(f"\n{found.nfev} simulations. Journal: {case.run_dir}")
 
 
@@ -62,8 +63,8 @@ def _note(finding: Finding, failed: bool) -> str:
     return "(failed)" if failed else "" if finding.established else "(feasibility is not established)"
 
 
-def _read(file: Path, document: Document) -> list[dict[str, Any]]:
-    """A parameter's column is read as the type that the study gives it."""
+def _read(file: Path, document: Document) -> tuple[list[dict[str, Any]], list[int]]:
+    """The rows and their lines. A parameter's column is read as the type that the study gives it."""
     parameters = document.simulator.parameters
     names = present(file, [*document.variables, *parameters])
     variables = {name: document.variables[name] for name in names if name in document.variables}
@@ -73,12 +74,11 @@ def _read(file: Path, document: Document) -> list[dict[str, Any]]:
     check_points(table, variables)
     if unused := table.other_names[len(texts) :]:
         logging.getLogger("qso").warning("these columns are no variable or parameter: %s", ", ".join(unused))
+    whole = [n for n in numeric if (variables[n].integer if n in variables else type(parameters[n]) is int)]
     rows = []
     for line, numbers, cells in zip(table.lines, table.numbers.tolist(), table.others, strict=True):
         row: dict[str, Any] = dict(zip(numeric, numbers, strict=True))
-        row |= {
-            name: int(v) for name, v in row.items() if type(parameters.get(name)) is int and v.is_integer()
-        }
+        row |= {name: int(row[name]) for name in whole if row[name].is_integer()}
         for name, cell in zip(texts, cells, strict=False):
             try:
                 row[name] = cell if isinstance(parameters[name], str) else json.loads(cell.lower())
@@ -87,7 +87,7 @@ def _read(file: Path, document: Document) -> list[dict[str, Any]]:
                     f"line {line}: {name} is {cell!r}; write it like {json.dumps(parameters[name])}"
                 ) from None
         rows.append(row)
-    return rows
+    return rows, table.lines
 
 
 def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selection, dict[int, Finding]]:
@@ -107,7 +107,7 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selec
     start = dict(
         zip(base.variables, np.clip(base.problem.start, base.problem.lower, base.problem.upper), strict=True)
     )
-    points = [np.array([row.get(name, value) for name, value in start.items()]) for row in rows]
+    points = [np.array([row.get(name, value) for name, value in start.items()], float) for row in rows]
 
     conditions = {id(study): Conditions(study.document) for study in built.values()}
     plain = {

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from qso.cli.summary import answer_lines, duration, sentence
+from qso.cli.summary import answer_lines, duration, named_point, sentence
 from qso.errors import JournalError
 from qso.journal import Reader, has_writer
 
@@ -49,7 +49,8 @@ def _status(journal: Reader, sign: int) -> dict[str, Any]:
         "last_failure": next((error for (error,) in journal.query(_LAST_FAILURE)), None),
     }
     for best in journal.recommendations()[-1:]:
-        x = dict(zip(journal.fact("simulator")["variables"], best.x, strict=True))
+        integers = journal.fact("problem").get("integers") or [False] * len(best.x)
+        x = named_point(journal.fact("simulator")["variables"], best.x, integers)
         status |= {"x": x, "fun": sign * best.fun, "outputs": best.outputs, "feasible": not best.violation}
     if result and result.get("x"):  # rescored, if the run was validated
         status |= {"fun": sign * result["fun"], "outputs": result["outputs"]}

@@ -6,6 +6,12 @@ from typing import Any
 _MOST_OUTPUTS = 12
 
 
+def named_point(names: Sequence[str], x: Sequence[float], integers: Sequence[bool]) -> dict[str, float]:
+    """With each whole variable as an int, which JSON writes without a decimal point."""
+    entries = zip(names, x, integers, strict=True)
+    return {name: int(value) if whole and value % 1 == 0 else value for name, value, whole in entries}
+
+
 def answer_lines(
     problem: Mapping[str, Any],
     x: Mapping[str, float],
@@ -23,7 +29,7 @@ def answer_lines(
             if lower == upper == value
             else {lower: "at its lower bound", upper: "at its upper bound"}.get(value)
         )
-        rows.append((name, f"{value:.6g}", note or ""))
+        rows.append((name, str(value) if isinstance(value, int) else f"{value:.6g}", note or ""))
     rows += [("", "", ""), *((name, f"{value:.6g}", "output") for name, value in outputs.items())][
         : _MOST_OUTPUTS + 1
     ]

@@ -47,7 +47,8 @@ def sweep_study(request: Request, output: Path | None) -> int:
             simulator = replace(
                 study.simulator, function=varied, takes_run=True, identity=study.simulator.identify() | levels
             )
-            outcomes = simulate_points(case, simulator, [factor.name for factor in factors], design, count)
+            whole = {factor.name: factor.whole or factor.categorical for factor in factors}
+            outcomes = simulate_points(case, simulator, whole, design, count)
 
         points = [
             [factor.value(entry) for factor, entry in zip(factors, row, strict=True)]

@@ -46,6 +46,10 @@ class Study:
         return list(self.document.variables)
 
     @property
+    def integers(self) -> list[bool]:
+        return [variable.integer for variable in self.document.variables.values()]
+
+    @property
     def sign(self) -> int:
         """The factor between the study's objective and the one that is minimised."""
         return 1 if self.document.problem.maximize is None else -1
