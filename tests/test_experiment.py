@@ -11,9 +11,13 @@ import pytest
 from helpers import qso_command, query, recorded, start_qso, wait_for
 
 import qso
+from qso.cli.export import export_run
+from qso.cli.report import write_report
+from qso.cli.status import show_run
 from qso.experiment.design import Tables, read_experiment
 from qso.experiment.metrics import OTHER, Course, Scores, estimates
 from qso.report.effects import group_means
+from qso.rundir import jsonable
 from qso.study import build_study, document_from
 
 
@@ -152,12 +156,16 @@ def write_experiment(folder):
     (folder / "e.toml").write_text(EXPERIMENT)
 
 
-def test_an_experiment_killed_halfway_resumes_to_the_same_numbers(tmp_path):
+def test_an_experiment_killed_halfway_resumes_to_the_same_numbers(tmp_path, capsys):
     write_experiment(tmp_path)
     with start_qso("compare", "e.toml", "--workers", 1, cwd=tmp_path) as process:
         wait_for(lambda: recorded(tmp_path / "e.qso") >= 4)
         process.kill()
     assert recorded(tmp_path / "e.qso") < 25
+    show_run(tmp_path / "e.qso", as_json=False)
+    assert capsys.readouterr().out.startswith("The comparison was interrupted")
+    with pytest.raises(qso.JournalError, match="once qso compare ends"):
+        write_report(tmp_path / "e.qso", None)
     assert qso_command("compare", "e.toml", cwd=tmp_path).returncode == 0
     assert query(tmp_path / "e.qso", "SELECT COUNT(*), COUNT(DISTINCT x) FROM attempts") == [(25, 25)]
 
@@ -178,6 +186,34 @@ def test_an_experiment_killed_halfway_resumes_to_the_same_numbers(tmp_path):
         6,
         None,
     )
+
+
+def test_status_report_and_export_of_a_comparison(tmp_path, capsys):
+    write_experiment(tmp_path)
+    (tmp_path / "e.toml").write_text(EXPERIMENT.replace("= 6", "= 2").replace("=own", "own"))
+    comparison = qso.compare(tmp_path / "e.toml", run_dir=(run_dir := tmp_path / "e.qso"))
+    with pytest.raises(qso.JournalError, match=r"no report\.html; qso compare writes"):
+        write_report(run_dir, None)
+    with pytest.raises(qso.JournalError, match="holds a comparison"):
+        qso.figures(run_dir)
+    comparison.write(run_dir)
+    page = (run_dir / "report.html").read_text()
+
+    show_run(tmp_path / "e.toml", as_json=True)
+    status = json.loads(capsys.readouterr().out)
+    assert (status["state"], status["tasks"], status["curves"]) == (
+        "finished",
+        9,
+        str(run_dir / "curves.csv"),
+    )
+    write_report(run_dir, None)
+    assert capsys.readouterr().out.strip() == status["report"]
+    write_report(run_dir, tmp_path / "copy.html")
+    assert (tmp_path / "copy.html").read_text() == (run_dir / "report.html").read_text() == page
+    export_run(run_dir, tmp_path / "m.csv", as_json=False)
+    assert (tmp_path / "m.csv").read_text() == (run_dir / "measures.csv").read_text()
+    export_run(run_dir, tmp_path / "m.json", as_json=False)
+    assert json.loads((tmp_path / "m.json").read_text()) == jsonable(comparison.rows())
 
 
 def test_bootstrap_intervals_see_both_levels_of_noise():

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from qso.cli.compared import export_comparison, is_comparison
 from qso.cli.status import run_directory
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError
@@ -16,6 +17,9 @@ def export_run(run_dir: Path, output: Path | None, as_json: bool) -> None:
     if output:
         spare_journal(run_dir, output)
         as_json |= output.suffix.lower() == ".json"
+    if is_comparison(run_dir):
+        export_comparison(run_dir, output, as_json)
+        return
     run = read_run(run_dir)
     with output_to(output) as stream:
         (write_json if as_json else write_table)(run, stream)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from qso.cli.compared import is_comparison, report_comparison
 from qso.cli.export import spare_journal
 from qso.cli.status import run_directory
 from qso.cli.terminal import output_to
@@ -11,9 +12,11 @@ from qso.report.record import read_run
 
 def write_report(run_dir: Path, output: Path | None) -> None:
     run_dir = run_directory(run_dir)
-    output = output or run_dir / "report.html"
-    spare_journal(run_dir, output)
-    run = read_run(run_dir)
+    spare_journal(run_dir, output or run_dir / "report.html")
+    if is_comparison(run_dir):
+        report_comparison(run_dir, output)
+        return
+    run, output = read_run(run_dir), output or run_dir / "report.html"
     with output_to(output) as stream:
         stream.write(page(run))
     print(output)

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from qso.cli.compared import is_comparison, show_comparison
 from qso.cli.summary import answer_lines, duration, named_point, sentence
 from qso.errors import JournalError
 from qso.journal import Reader, has_writer
@@ -19,14 +20,14 @@ _LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER 
 
 def run_directory(given: Path) -> Path:
     """A study stands for the run beside it."""
-    run_dir = given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
-    if (run_dir / "measures.csv").exists():
-        raise JournalError(f"{run_dir} holds a comparison; see its report.html, measures.csv and curves.csv")
-    return run_dir
+    return given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
 
 
 def show_run(run_dir: Path, as_json: bool) -> None:
-    with Reader(run_directory(run_dir)) as journal:
+    if is_comparison(run_dir := run_directory(run_dir)):
+        show_comparison(run_dir, as_json)
+        return
+    with Reader(run_dir) as journal:
         if (problem := journal.fact("problem")) is None:
             raise JournalError(f"the run in {run_dir} has not begun")
         status = _status(journal, -1 if problem.get("maximize") else 1)

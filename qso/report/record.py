@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qso.arrays import Array, Mask
+from qso.errors import JournalError
 from qso.journal import Reader, has_writer
 
 RESERVED = 2**30
@@ -125,6 +126,8 @@ def read_run(directory: Path) -> Run:
         simulator, problem, settings, result = (
             journal.fact(name) or {} for name in ("simulator", "problem", "settings", "result")
         )
+        if problem.get("comparison"):
+            raise JournalError(f"{directory} holds a comparison; use figures() of what qso.compare returns")
         leg = journal.leg().number
         columns = "nfev, x, fun, outputs, violation"
         steps = [
