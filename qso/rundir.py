@@ -18,6 +18,12 @@ from qso.simulators.identity import differences
 
 log = logging.getLogger("qso")
 
+NUMBERED = "the numbered "
+"""Begins the name of a part of a simulator that says what the numbers in x stand for.
+
+If it changes, the stored results are those of other things, however alike the simulators are.
+"""
+
 
 class RunDirectory:
     def __init__(
@@ -83,6 +89,10 @@ class RunDirectory:
         for name in ("variables", "seed"):
             if before[name] != now[name]:
                 raise JournalError(f"{where} was run with {name} = {before[name]}, not {now[name]}; {anew}")
+        for part in (part for part in changed if part.startswith(NUMBERED)):
+            raise JournalError(
+                f"the {part.removeprefix(NUMBERED)} have changed since {where} was written; {anew}"
+            )
         if changed and not same_simulator:
             raise JournalError(
                 f"the simulator has changed since {where} was written ({', '.join(changed[:5])}); {anew}. "

@@ -118,3 +118,23 @@ def test_whole_variables_are_written_as_integers(qso, tmp_path):
     assert exported(qso, "s.sweep.qso", "cap") == {"6", "9"}
     for command in ("check s.toml", "run s.toml", "status s.qso"):
         assert type(json.loads(qso(f"{command} --json", noise=0.0)[1])["x"]["n"]) is int
+
+
+@pytest.mark.parametrize("table", ["n,cap\n3,9\n1,9\n", "n,cap\n1,2\n3,9\n"])
+def test_other_candidates_never_inherit_the_results_of_their_numbers(qso, tmp_path, table):
+    (tmp_path / "c.csv").write_text("n,cap\n1,9\n3,2\n")
+    before = qso(SELECT)[1]
+    (tmp_path / "tabular_model.py").write_text(f"{MODEL}\nunused = 1")
+    assert qso(f"{SELECT} --same-simulator")[:2] == (0, before)
+    (tmp_path / "c.csv").write_text(table)
+    status, _, said = qso(f"{SELECT} --same-simulator")
+    assert (status, "the candidates have changed" in said, "--same-simulator" in said) == (1, True, False)
+
+
+def test_other_levels_never_inherit_the_results_of_their_numbers(qso, tmp_path):
+    study = '[simulator]\npython = "rules.py:f"\nparameters = { rule = "a" }\n[variables]\nn = 1\n'
+    (tmp_path / "rules.py").write_text("def f(x, rule):\n    return len(rule)")
+    for levels, status in (["a", "bb"], 0), (["bb", "a"], 1):
+        (tmp_path / "r.toml").write_text(f"{study}[sweep.factors]\nrule = {levels}")
+        assert (done := qso("sweep r.toml --workers 0 --same-simulator"))[0] == status
+    assert "the levels of rule have changed" in done[2]

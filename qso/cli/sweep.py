@@ -16,6 +16,7 @@ from qso.errors import ProblemError, at
 from qso.messages import Failure
 from qso.report.effects import main_effects
 from qso.report.page import gallery
+from qso.rundir import NUMBERED
 from qso.simulators.identity import digest
 from qso.spreadsheet import write_csv
 from qso.study.feasibility import Conditions
@@ -39,7 +40,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
             swept = factors[len(study.variables) :]
             conditions = Conditions(study.document, [factor.name for factor in swept])
             levels = {
-                f"the levels of {factor.name}": digest(factor.levels)
+                f"{NUMBERED}levels of {factor.name}": digest(factor.levels)
                 for factor in swept
                 if factor.categorical
             }

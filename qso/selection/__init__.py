@@ -19,11 +19,11 @@ from qso.messages import Failure, Outcome, Task
 from qso.outputs import LARGEST, Indexed, Layout
 from qso.ranking import FIRST_STAGE, Rule, Samples, kim_nelson, ocba
 from qso.result import Selection
-from qso.rundir import RunDirectory
+from qso.rundir import NUMBERED, RunDirectory
 from qso.search import master_for
 from qso.selection.screening import Cases, Finding, Simulate, screen, screen_exactly
 from qso.simulators.function import Simulator
-from qso.simulators.identity import digest
+from qso.simulators.identity import differences, digest
 from qso.streams import Run
 
 MAX_CANDIDATES = 2000
@@ -210,7 +210,9 @@ def _combined(entries: Sequence[tuple[Simulator, Any]], identified: bool) -> Sim
     distinct = list({id(simulator): simulator for simulator, _ in entries}.values())
     first, identity = distinct[0], None
     if identified and first.identity is not None:  # else the callable itself is looked at, candidates and all
-        identity = first.identity | {"the candidates": digest([(s.identity, c) for s, c in entries])}
+        varied = sorted({part for s in distinct for part in differences(first.identity, s.identify(), set())})
+        candidates = [([s.identify().get(part) for part in varied], c) for s, c in entries]
+        identity = first.identity | {f"{NUMBERED}candidates": digest(candidates)}
     files = tuple({file for simulator in distinct for file in simulator.files})
     function = _ByIndex(entries)
     return Simulator(function, True, first.stochastic, identity, files, first.external)
