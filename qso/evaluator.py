@@ -10,7 +10,7 @@ import numpy as np
 
 from qso.arrays import Array
 from qso.criteria import Criteria
-from qso.errors import JournalError, ProblemError, SimulationError
+from qso.errors import ProblemError, SimulationError
 from qso.journal import Recommendation
 from qso.messages import Attempt, Failure, Outcome, Task
 from qso.outputs import Layout, UnusableOutputs
@@ -299,8 +299,3 @@ class Evaluator:
         self.replayed = self.nfev
         written_off = run_directory.journal.fact("written off") or 0
         self.limit = max(self.limit - written_off, self.nfev + len(self._replay))
-        if (stored := self.nfev + len(self._replay) + len(self._rescored)) > self.plan.budget:
-            raise JournalError(
-                f"{run_directory.journal.directory} holds {stored} simulations, more than "
-                f"the budget of {self.plan.budget}; raise the budget, or use another run directory"
-            )

@@ -107,6 +107,10 @@ class Reader:
     def has_outputs(self) -> bool:
         return bool(self.query("SELECT 1 FROM attempts WHERE outputs IS NOT NULL LIMIT 1"))
 
+    def count(self) -> int:
+        """How many simulations have their result."""
+        return self.query("SELECT COUNT(*) FROM attempts WHERE final")[0][0]
+
     def simulations(self) -> Iterator[Simulation]:
         """The final attempts in the order of their ends, read in pages so as not to hold the writer up."""
         sql = (

@@ -50,7 +50,7 @@ class RunDirectory:
                 "state": [],
             }
             self._compare(self.journal.fact("simulator"), same_simulator)
-            self.journal.state(simulator=self._facts, result=None)
+            self.journal.state(simulator=self._facts)
         except BaseException:
             self.journal.close()
             raise
@@ -62,6 +62,10 @@ class RunDirectory:
         with suppress(JournalError):
             self._note_state()
         self.journal.close()
+
+    def begin(self, problem: Any, settings: Any) -> None:
+        """Call this once nothing is left to refuse. Until then, an earlier run's result stands."""
+        self.journal.state(problem=problem, settings=settings, result=None)
 
     def record(self, round_: int, news: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
         if not self._ran:

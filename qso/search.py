@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qso.errors import ProblemError, positive, whole
+from qso.errors import JournalError, ProblemError, positive, whole
 from qso.evaluator import VALIDATION, BudgetSpent, Diverged, Evaluator, Plan, Stalled, StoppedByCallback
 from qso.lattice import EmptyRegion
 from qso.master import Master
@@ -153,9 +153,7 @@ def search(
         session = stack.enter_context(closing(master._session(simulator, settings.timeout, context.name)))
         plan = plan_for(settings, simulator, space, master, run_directory)
         if run_directory:
-            run_directory.journal.state(
-                problem=_describe(problem, space, context), settings=_record(settings, plan)
-            )
+            run_directory.begin(_describe(problem, space, context), _record(settings, plan))
 
         while True:
             evaluator = Evaluator(problem, plan, session, run_directory, context.callback, context.watch)
@@ -193,6 +191,11 @@ def plan_for(
                 f"validate: it takes {reserve} simulations with the start's, which leaves none to search"
             )
         reserve = 0
+    if kept and (stored := kept.journal.count()) > budget:
+        raise JournalError(
+            f"{kept.journal.directory} holds {stored} simulations, more than the budget of {budget}; "
+            "raise the budget, or use another run directory"
+        )
     if kept and before.get("budget", budget) < budget:
         kept.journal.write_off(VALIDATION)
     if not (settings.batch or before or master.workers):

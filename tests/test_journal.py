@@ -77,8 +77,10 @@ def test_a_larger_budget_extends_a_run_and_a_smaller_one_is_refused(minimize, tm
     longer = minimize(second := Counting(), run_dir=tmp_path)
     assert short.nfev == 25 < longer.nfev == len(set(first.calls + second.calls)) == 25 + len(second.calls)
     assert longer.success or longer.fun < short.fun
+    facts = query(tmp_path, every_fact := "SELECT * FROM facts ORDER BY name")
     with pytest.raises(qso.JournalError, match="more than the budget of 25"):
         minimize(Counting(), budget=25, run_dir=tmp_path)
+    assert query(tmp_path, every_fact) == facts
 
 
 def test_a_changed_objective_reuses_the_simulations_and_can_be_resumed_in_turn(

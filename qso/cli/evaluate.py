@@ -94,7 +94,7 @@ def simulate_points(
     with RunDirectory(where, simulator, names, study.settings.seed, case.same_simulator, table=True) as kept:
         problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
         problem["integers"] = list(whole.values())
-        kept.journal.state(problem=jsonable(problem), settings={"budget": len(set(tasks))})
+        kept.begin(jsonable(problem), {"budget": len(set(tasks))})
         with (
             case.master() as master,
             closing(master._session(simulator, study.settings.timeout, case.request.study.name)) as session,

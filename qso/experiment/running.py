@@ -37,7 +37,7 @@ def run_experiment(
             else None
         )
         if kept:
-            kept.journal.state(problem={"name": design.name, "comparison": True}, settings={"budget": None})
+            kept.begin({"name": design.name, "comparison": True}, {"budget": None})
         master = stack.enter_context(master_for(workers, simulator, None))
         session = stack.enter_context(closing(master._session(simulator, None, design.name)))
         farm = Farm(session, kept, 0, retry_failures=True)

@@ -110,7 +110,7 @@ def choose_best(
         )
         if kept:
             problem = {"lower": [0], "upper": [len(entries) - 1], "integers": [True]}
-            kept.journal.state(problem=problem, settings={"budget": rule.budget})
+            kept.begin(problem, {"budget": rule.budget})
         master = stack.enter_context(master_for(workers, simulator, timeout))
         farm = Farm(stack.enter_context(closing(master._session(simulator, timeout))), kept or None, seed)
 
