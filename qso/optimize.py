@@ -92,6 +92,7 @@ def minimize(
 class _Memory:
     """What one call of `gradient` leaves for the next."""
 
+    simulator: Simulator
     evaluator: Evaluator
     estimator: Estimator
 
@@ -118,6 +119,8 @@ def gradient(
         options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
     """
     problem, simulator = Problem.stated(x, bounds), Simulator.of(simulate)
+    if previous is not None:
+        _check_previous(previous, simulator)
     if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():
         raise ProblemError(f"x = {problem.start} lies outside the bounds")
     space = space_for(problem, METHODS["gradient"])
@@ -162,8 +165,16 @@ def gradient(
         fit.skewness,
         len(fit.residuals),
         evaluator.nfev,
-        _Memory(evaluator, estimator),
+        _Memory(simulator, evaluator, estimator),
     )
+
+
+def _check_previous(previous: Gradient, simulator: Simulator) -> None:
+    if not isinstance(previous, Gradient):
+        raise ProblemError(f"previous: must be what qso.gradient returned, not {previous!r}")
+    before = previous._memory.simulator
+    if before.function is not simulator.function and before.identify() != simulator.identify():
+        raise ProblemError("previous: that estimate was made with another simulator or other parameters")
 
 
 def _recall(memory: _Memory, evaluator: Evaluator, estimator: Estimator, keep_radius: bool) -> None:

@@ -69,6 +69,18 @@ def test_stored_points_are_reused():
     assert 1 <= again.nfev <= 4 < first.nfev
 
 
+def test_another_simulators_points_are_not_reused():
+    def scaled(factor):
+        return lambda x: factor * x[0]
+
+    first = qso.gradient(scaled(2), [1.0])
+    assert qso.gradient(scaled(2), [1.0], previous=first).nfev == 0
+    with pytest.raises(qso.ProblemError, match="another simulator"):
+        qso.gradient(scaled(3), [1.0], previous=first)
+    with pytest.raises(qso.ProblemError, match="previous: must be"):
+        qso.gradient(scaled(2), [1.0], previous=first.jacobian)
+
+
 def test_only_a_share_of_the_points_has_to_fit():
     def spiky(x):
         return x[0] + 9.0 * (int(x[0] * 1e6) % 12 == 0)
