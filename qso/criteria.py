@@ -95,7 +95,12 @@ class Criteria:
             raise ProblemError(f"{name} asks for {error}, which is no output; {fix}") from error
         if returned is None:
             raise ProblemError(f"{name} returned None; is a return statement missing?")
-        return np.asarray(returned, dtype=float).ravel()
+        if (values := np.asarray(returned)).dtype == bool and values.size:
+            raise ProblemError(
+                f"{name} returned True or False; return a number, and state any limit apart from it, "
+                "as in qso.Constraint(lambda x, y: y[0], upper=1)"
+            )
+        return np.asarray(values, dtype=float).ravel()
 
 
 def differentiate(fun: Callable[[Array], Array], z: Array, step: float = 1e-6) -> Array:

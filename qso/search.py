@@ -142,6 +142,12 @@ def search(
         start = np.clip(problem.start, problem.lower, problem.upper)
         return Result(start, np.nan, {}, int(Status.INFEASIBLE), message, nfev=0)
 
+    for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
+        log.warning(
+            "the start is moved inside the bounds: %s is %g, but must be from %g to %g",
+            context.variables[i] if context.variables else f"variable {i}",
+            *(side[i] for side in (problem.start, problem.lower, problem.upper)),
+        )
     with ExitStack() as stack:
         run_directory = None
         variables = context.variables or [f"x{i}" for i in range(problem.start.size)]

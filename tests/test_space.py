@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+import qso
 from qso.lattice import EmptyRegion
 from qso.problem import Problem
 from qso.space import Region, Space
@@ -66,3 +67,21 @@ def test_an_empty_region_is_noticed():
         space([0, 0], [(0, 1)] * 2, ([[1, 1]], 3, np.inf))
     with pytest.raises(EmptyRegion):
         space([0, 0], [(1, 1), (0, 5)], ([[1, 0]], 2, 2))
+
+
+def test_a_start_outside_the_bounds_is_told_of(caplog):
+    qso.minimize(np.sum, [1, 1], bounds=[(0, 5), (0, 5)], budget=3)
+    assert not caplog.messages
+    qso.minimize(np.sum, [1, 1], bounds=([0, 3], [5, 6]), budget=3)  # all lower bounds, then all upper
+    assert caplog.messages == [
+        "the start is moved inside the bounds: variable 1 is 1, but must be from 5 to 6"
+    ]
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [qso.Constraint(lambda x, y: y[0] <= 1, upper=0), {"type": "ineq", "fun": lambda x: x >= 1}],
+)
+def test_a_comparison_is_no_constraint(constraint):
+    with pytest.raises(qso.ProblemError, match="constraint 0 returned True or False"):
+        qso.minimize(np.sum, [1, 1], constraints=constraint)
