@@ -247,6 +247,32 @@ def test_mistakes_are_named_before_anything_runs(change, words):
         qso.compare({"problems": ["simopt:SAN-1"], "solvers": ["auto"]} | change)
 
 
+def test_any_solver_is_held_to_the_studys_bounds_integers_and_linear_constraints(tmp_path):
+    def compare(*points, least=3):
+        def naming(point):
+            return {
+                "name": str(point),
+                "python": lambda trial: (trial.simulate(point), trial.recommend(point)),
+            }
+
+        (tmp_path / "s.toml").write_text(f"""
+            simulator = {{ python = "plain.py:f" }}
+            variables.n = {{ start = 99, lower = 0, upper = 9, integer = true }}
+            problem.subject_to = "n >= {least}"
+            solver.budget = 10
+        """)
+        tables = {"problems": [str(tmp_path / "s.toml")], "solvers": list(map(naming, points))}
+        return qso.compare(tables | {"macroreplications": 2, "bootstraps": 20})
+
+    (tmp_path / "plain.py").write_text("def f(x):\n    assert x[0] <= 9\n    return x[0]")
+    # The gap is from 9 to 3, as 0 is infeasible. Half of it is closed after a tenth of the budget.
+    assert compare(0, 3, 6).areas("s", "6") == pytest.approx([0.55] * 2)
+    with pytest.raises(qso.SimulationError, match="is not whole"):
+        compare(3.5)
+    with pytest.raises(qso.ProblemError, match="no point meets"):
+        compare(3, least=10)
+
+
 def test_the_shipped_experiment_is_valid():
     assert len(read_experiment(Path(__file__).parents[1] / "configs" / "compare.toml").cases) == 4
 

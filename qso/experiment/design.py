@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from contextlib import chdir
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +12,11 @@ from pydantic import BeforeValidator, Field
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel, configured, directory
 from qso.errors import ProblemError, at, suggest
+from qso.lattice import EmptyRegion
 from qso.search import Settings, space_for
 from qso.settings import read_table
 from qso.simulators.identity import digest, identify
+from qso.space import Space
 from qso.study import Study, build_study, document_from, read_document, read_toml
 from qso.study.schema import Section
 from qso.study.simulators import from_python
@@ -143,6 +145,8 @@ def _case(entry: ProblemEntry, folder: Path) -> Case:
         folder = (folder / entry.study).parent
     with chdir(folder):
         study = build_study(document, folder)
+    if not isinstance(study.simulator.function, SimOptModel):  # SimOpt's solvers begin where SimOpt says
+        study = _with_permitted_start(study)
     if (budget := entry.budget or study.settings.budget) is None:
         raise ProblemError("has no budget; give it one")
     stated = document.model_dump_json(include={"variables", "problem"})
@@ -154,6 +158,17 @@ def _case(entry: ProblemEntry, folder: Path) -> Case:
         folder,
         budget,
     )
+
+
+def _with_permitted_start(study: Study) -> Study:
+    """Every solver begins, and every gap is measured from, where `qso run` would begin."""
+    try:
+        space = Space(study.problem)
+    except EmptyRegion:
+        raise ProblemError("no point meets its bounds and linear constraints; loosen one") from None
+    if space.holds(study.problem.start):
+        return study
+    return replace(study, problem=replace(study.problem, start=space.origin))
 
 
 def _contender(entry: SolverEntry, folder: Path, common: bool) -> Contender:

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.criteria import Criteria
+from qso.criteria import FEASIBILITY_TOLERANCE, Criteria
 from qso.errors import ProblemError
 from qso.experiment.design import Case, Contender
 from qso.intervals import pseudo_values
 from qso.master import Master
 from qso.outputs import Layout, plain
-from qso.problem import point
+from qso.problem import Linear, point
 from qso.search import Context, search
 from qso.simulators import site
 from qso.simulators.function import Simulator
@@ -87,6 +87,8 @@ class Trial:
         x = point("x", given)
         if x.shape != self.x0.shape or ((x < self._problem.lower) | (x > self._problem.upper)).any():
             raise ProblemError(f"the solver's point {x} lies outside the bounds")
+        if (x[list(self._problem.integers)] % 1).any():
+            raise ProblemError(f"the solver's point {x} is not whole where trial.integers is true")
         return x
 
 
@@ -142,4 +144,12 @@ def _rescore(case: Case, x: Array, block: int, first: int, count: int) -> list[f
         rows = np.resize([layout.vector(y) for y in outputs], (count, layout.size))
     criteria = Criteria(problem, layout, x, mean := rows.mean(axis=0))
     objective: Callable[[Array], Array] = lambda y: criteria(x, y)[:1]  # noqa: E731
-    return [float(not criteria.violation(criteria(x, mean))), *pseudo_values(objective, rows)[:, 0].tolist()]
+    feasible = _meets(problem.linear, x) and not criteria.violation(criteria(x, mean))
+    return [float(feasible), *pseudo_values(objective, rows)[:, 0].tolist()]
+
+
+def _meets(linear: Linear, x: Array) -> bool:
+    """qso's own methods keep to linear constraints, but other solvers need not."""
+    values = linear.matrix @ x
+    nearest = values.clip(linear.lower, linear.upper)
+    return np.allclose(values, nearest, rtol=FEASIBILITY_TOLERANCE, atol=FEASIBILITY_TOLERANCE)
