@@ -184,7 +184,7 @@ def test_the_service_is_shared_survives_its_clients_and_they_survive_it(cluster,
     two.kill()
     two.communicate()
     wait_for(lambda: list(running().values()) == [2])
-    assert "2 workers on 1 nodes" in qso_command("master", "status", "--ray", cluster.address).stdout
+    assert "2 workers on 1 node," in qso_command("master", "status", "--ray", cluster.address).stdout
 
     assert one.poll() is None
     os.kill(status()["pid"], signal.SIGKILL)

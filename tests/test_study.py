@@ -99,6 +99,10 @@ def test_a_mistake_names_its_key_and_a_fix_in_one_line(load, old, new, message):
 
 
 def test_other_mistakes(load):
+    with pytest.raises(ProblemError, match="run it with qso compare"):
+        load('problems = ["a.toml"]\nsolvers = ["auto"]')
+    with pytest.raises(ProblemError, match=r"simulator.python: .* \(rate, staff, run\); x holds all"):
+        load(plant=PLANT.replace("(x, ", "(rate, staff, "))
     with pytest.raises(ProblemError, match=r"line 1: is not UTF-8 text; save the file as UTF-8"):
         load(STUDY.encode("cp1252"))
     with pytest.raises(ProblemError, match="larger than the limit"):

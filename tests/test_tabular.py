@@ -108,6 +108,7 @@ def test_a_candidate_has_one_number_everywhere(qso):
     assert summary.startswith("Candidate 1, on line 3 of c.csv.")
     assert summary.splitlines()[3].split()[:2] == ["1", "3"]
     assert exported(qso, "s.c.select.qso", "candidate") == {"1", "2"}
+    assert qso("status s.c.select.qso")[1].startswith("Candidate 1: ")
 
 
 def test_whole_variables_are_written_as_integers(qso, tmp_path):
@@ -138,3 +139,26 @@ def test_other_levels_never_inherit_the_results_of_their_numbers(qso, tmp_path):
         (tmp_path / "r.toml").write_text(f"{study}[sweep.factors]\nrule = {levels}")
         assert (done := qso("sweep r.toml --workers 0 --same-simulator"))[0] == status
     assert "the levels of rule have changed" in done[2]
+
+
+def test_replications_that_cannot_be_had_are_told_of(qso, tmp_path):
+    (tmp_path / "p.csv").write_text("n\n3\n")
+    for command in ("eval s.toml p.csv --replications 2", "sweep s.toml"):
+        assert "simulated once" in qso(command, noise=0.0)[2]
+        assert "simulated once" not in qso(f"{command} --fresh")[2]
+
+
+def test_a_table_is_written_in_utf_8_whatever_the_locale(qso, tmp_path, monkeypatch):
+    (tmp_path / "p.csv").write_text("name,n\nCafé,3\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    assert qso("eval s.toml p.csv")[0] == 0
+    sys.stdout.flush()
+    assert "Café,3,".encode() in written.getvalue()
+
+
+def test_a_study_stands_for_the_run_directory_that_it_names(qso, tmp_path):
+    qso("check s.toml")
+    study = (tmp_path / "s.toml").read_text().replace("[solver]", '[solver]\nrun_dir = "runs/a"')
+    (tmp_path / "t.toml").write_text(study)
+    run, status = (json.loads(qso(f"{command} t.toml --json")[1]) for command in ("run", "status"))
+    assert (run["run_dir"], status["x"], status["nfev"]) == ("runs/a", run["x"], run["nfev"])

@@ -8,12 +8,16 @@ from typing import Annotated
 
 import typer
 
-from qso.cli.terminal import exit_status
+from qso.cli.terminal import configure_stdout, exit_status
 from qso.errors import ProblemError, QsoError
 from qso.version import __version__
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    context_settings={"help_option_names": ["-h", "--help"]},
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 master_app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(master_app, name="master", help="Keep a shared master on a Ray cluster.")
@@ -54,6 +58,7 @@ def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
 
 def main() -> None:
     """The exit status is 2 for a mistake in what the user wrote, and 1 for any other error."""
+    configure_stdout()
     try:
         app(prog_name="qso")
     except QsoError as error:
@@ -75,7 +80,9 @@ def qso(
 
 
 @app.command()
-def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path()) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write them.")] = Path(),
+) -> None:
     """Write a small study and simulator to start from."""
     from qso.cli.init import write_starter
 
@@ -136,10 +143,14 @@ def evaluate(
 def select(
     study: Study,
     candidates: Annotated[Path, typer.Argument(metavar="CANDIDATES.csv")],
-    delta: Annotated[float | None, typer.Option(help="The least difference that matters.")] = None,
-    confidence: Annotated[float, typer.Option(help="The probability of selecting the best.")] = 0.95,
+    delta: Annotated[
+        float | None, typer.Option(metavar="D", help="The least difference that matters.")
+    ] = None,
+    confidence: Annotated[
+        float, typer.Option(metavar="P", help="The probability of selecting the best.")
+    ] = 0.95,
     budget: Annotated[
-        int | None, typer.Option(help="The most simulations. Without --delta, spend them all.")
+        int | None, typer.Option(metavar="N", help="The most simulations. Without --delta, spend them all.")
     ] = None,
     workers: Workers = None,
     ray: Cluster = None,

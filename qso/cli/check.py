@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from qso.cli.opened import Opened, Request, opened
-from qso.cli.summary import answer_lines, duration, named_point
+from qso.cli.summary import answer_lines, counted, duration, named_point
 from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError
 from qso.lattice import EmptyRegion
@@ -75,7 +75,8 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
         f"{case.request.study} is valid. Its start is {'feasible' if found['feasible'] else 'infeasible'}:",
         "",
     ]
-    lines += [*answer_lines(problem, found["x"], found["fun"], found["outputs"], "objective"), ""]
+    title = "to minimise" if study.sign > 0 else "to maximise"
+    lines += [*answer_lines(problem, found["x"], found["fun"], found["outputs"], title), ""]
     lines.append(f"One simulation takes {duration(found['seconds'])}.")
     if not found["reproducible"]:
         lines.append("It is NOT reproducible: the same point and seed gave different outputs.")
@@ -96,5 +97,5 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
     return [
         *lines,
         f"The budget of {found['budget']} simulations is {work} of work:",
-        f"about {total} on {found['workers']} workers.",
+        f"about {total} on {counted(found['workers'], 'worker')}.",
     ]

@@ -8,7 +8,7 @@ from typing import Any
 
 from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
-from qso.cli.progress import progress
+from qso.cli.progress import notices, progress
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError, at
 from qso.farm import Farm
@@ -30,7 +30,7 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     with at(request.study):
         document = read_document(request.study)
     variables = document.variables
-    with at(points):
+    with at(points), notices():
         table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
         check_points(table, variables)
         for name in {*map(str.casefold, table.other_names)} & {
@@ -43,7 +43,7 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     with output_to(output) as stream:
         with opened(request, suffix=f".{points.stem}") as case:
             stochastic = case.study.simulator.stochastic
-            count = (replications or case.study.settings.replications or 1) if stochastic else 1
+            count = replications_of(case, replications or case.study.settings.replications or 1)
             if count * len(table.numbers) > MAX_SIMULATIONS:
                 raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
             whole = {name: variable.integer for name, variable in variables.items()}
@@ -74,6 +74,13 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
         write_csv(stream, [*(table.other_names[i] for i in carried), *header], rows())
 
     return tell_failures(outcomes)
+
+
+def replications_of(case: Opened, wanted: int) -> int:
+    if case.study.simulator.stochastic or wanted == 1:
+        return wanted
+    print("qso: each point is simulated once, since simulator.stochastic is not true", file=sys.stderr)
+    return 1
 
 
 def tell_failures(outcomes: list[Outcome]) -> int:

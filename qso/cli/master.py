@@ -3,7 +3,7 @@
 import json
 
 from qso import service
-from qso.cli.summary import duration
+from qso.cli.summary import counted, duration
 from qso.cli.terminal import prints_to_stderr
 from qso.errors import ProblemError, QsoError, positive
 from qso.study.schema import seconds
@@ -32,7 +32,8 @@ def show(address: str, as_json: bool) -> None:
         return
     hosts = status["workers"]
     print("qso {version} on {host}, process {pid}, up".format(**status), duration(status["seconds"]))
-    print(f"{sum(hosts.values())} workers on {len(hosts)} nodes, {status['starting']} more asked for")
+    workers, nodes = counted(sum(hosts.values()), "worker"), counted(len(hosts), "node")
+    print(f"{workers} on {nodes}, {status['starting']} more asked for")
     for study in status["studies"]:
         print("  {name}: {running} running, {unfinished} unfinished, {finished} finished".format(**study))
     if not status["studies"]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import progress, search_state
-from qso.cli.summary import answer_lines, duration, named_point, sentence, validation_lines
+from qso.cli.summary import answer_lines, counted, duration, named_point, sentence, validation_lines
 from qso.cli.terminal import exit_status
 from qso.result import Result, Status
 from qso.rundir import jsonable, set_aside
@@ -72,6 +72,7 @@ def _summary(case: Opened, answer: dict[str, Any], seconds: float) -> str:
         "maximize": case.study.sign < 0,
     }
     failed = " ({failures} failed)".format(**answer) * bool(answer["failures"])
+    simulations, rounds = counted(answer["nfev"], "simulation"), counted(answer["rounds"], "round")
     return "\n".join(
         [
             sentence(answer["message"]),
@@ -79,7 +80,7 @@ def _summary(case: Opened, answer: dict[str, Any], seconds: float) -> str:
             *answer_lines(problem, answer["x"], answer["fun"], answer["outputs"]),
             *validation_lines(answer["interval"], answer["validation"]),
             "",
-            f"{answer['nfev']} simulations{failed} in {answer['rounds']} rounds, {duration(seconds)}.",
+            f"{simulations}{failed} in {rounds}, {duration(seconds)}.",
             f"Journal: {case.run_dir}",
         ]
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qso.cli.opened import Opened, Request, opened
-from qso.cli.progress import progress
+from qso.cli.progress import notices, progress
 from qso.cli.summary import sentence
 from qso.errors import ProblemError, at
 from qso.outputs import Indexed
@@ -29,7 +29,7 @@ _SHOWN = 20
 def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -> None:
     with at(request.study):
         document = read_document(request.study)
-    with at(table):
+    with at(table), notices():
         rows, lines = _read(table, document)
     with opened(request, suffix=f".{table.stem}.select") as case:
         found, findings = _select(case, rows, rule)

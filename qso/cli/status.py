@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from qso.cli.compared import is_comparison, show_comparison
-from qso.cli.summary import answer_lines, duration, named_point, sentence
-from qso.errors import JournalError
+from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
+from qso.errors import JournalError, at
 from qso.journal import Reader, has_writer
 
 _COUNTS = """
@@ -19,8 +19,15 @@ _LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER 
 
 
 def run_directory(given: Path) -> Path:
-    """A study stands for the run beside it."""
-    return given.with_suffix(".qso") if given.suffix == ".toml" and given.is_file() else given
+    """A study stands for its run."""
+    if not (given.suffix == ".toml" and given.is_file()):
+        return given
+    from qso.study import read_toml  # which is slow to import
+
+    with at(given):
+        solver = read_toml(given).get("solver")
+    named = solver.get("run_dir") if isinstance(solver, dict) else None
+    return given.parent / str(named or f"{given.stem}.qso")
 
 
 def show_run(run_dir: Path, as_json: bool) -> None:
@@ -74,7 +81,7 @@ def _lines(status: dict[str, Any], problem: dict[str, Any]) -> list[str]:
             duration(status["seconds_per_simulation"]),
             duration(max(time.time() - status["last_result_at"], 0)),
         )
-        lines.append(f"{each} each on {status['workers']} workers; the last ended {ago} ago.")
+        lines.append(f"{each} each on {counted(status['workers'], 'worker')}; the last ended {ago} ago.")
     if status["last_failure"]:
         lines.append(f"Last failure: {status['last_failure'].splitlines()[0]}")
     return lines

@@ -68,6 +68,10 @@ def sentence(message: str) -> str:
     return f"{message[:1].upper()}{message[1:]}."
 
 
+def counted(number: int, thing: str) -> str:
+    return f"{number} {thing}" + "s" * (number != 1)
+
+
 def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.3g} s" if seconds < 1 else f"{seconds:.1f} s"

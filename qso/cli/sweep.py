@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.cli.evaluate import MAX_SIMULATIONS, named, simulate_points, tell_failures
+from qso.cli.evaluate import MAX_SIMULATIONS, named, replications_of, simulate_points, tell_failures
 from qso.cli.opened import Request, opened
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError, at
@@ -32,7 +32,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
             study, section = case.study, case.study.document.sweep
             factors = factors_of(study.document)
             design = design_of(factors, section, study.settings.seed)
-            count = section.replications if study.simulator.stochastic else 1
+            count = replications_of(case, section.replications)
             if count * len(design) > MAX_SIMULATIONS:
                 raise ProblemError(
                     f"sweep: that is more than {MAX_SIMULATIONS} simulations; use fewer points"

@@ -1,5 +1,6 @@
 """Keep standard output for results, and let the usual signals end a run in good order."""
 
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,12 @@ from qso.errors import ProblemError
 class Terminated(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         self.number = number
+
+
+def configure_stdout(encoding: str | None = None) -> None:
+    """A name that the locale cannot spell must not cost the result."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 @contextmanager
@@ -49,8 +56,9 @@ def exit_status(interrupt: KeyboardInterrupt) -> int:
 
 @contextmanager
 def output_to(file: Path | None) -> Iterator[TextIO]:
-    """Standard output, or a file that appears whole or not at all. It is opened first, to fail early."""
+    """UTF-8 to standard output, or a file that appears whole or not at all. It opens first, to fail early."""
     if file is None:
+        configure_stdout(encoding="utf-8")
         yield sys.stdout
         return
     part = file.absolute().with_name(f".{file.name}.{os.getpid()}.part")

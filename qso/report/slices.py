@@ -72,6 +72,7 @@ def outputs(run: Run) -> Plot | None:
     for k, axes in enumerate(panels):
         row, column = divmod(k, len(shown))
         canvas.dots(axes, run.points[rows, shown[column]], values[rows, row], "", BLUE)
+        axes.locator_params(axis="x", integer=bool(run.integers[shown[column]]))
     caption = "The simulated outputs against each variable, whatever the values of the others."
     caption += f" The dots are a sample of {len(rows):,} simulations." * (len(rows) < len(values))
     return Plot("Outputs", caption + _omitted(run, names, shown), figure)

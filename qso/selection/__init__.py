@@ -147,7 +147,8 @@ def choose_best(
             message = "; ".join([message, *_caveats(findings, rivals[best])])
             success = success and findings.get(rivals[best], Finding()).established
         if kept:
-            kept.journal.state(result={"status": int(not success), "message": message})
+            winner = "" if best is None else f"candidate {rivals[best]}: "
+            kept.journal.state(result={"status": int(not success), "message": winner + message})
     if best is None:
         raise QsoError(message)
     means, counts = np.full(len(entries), math.nan), Counter(i for i, _ in done)

@@ -68,6 +68,8 @@ def read_toml(file: Path) -> dict[str, Any]:
 def read_document(file: Path, parameters: Mapping[str, Any] | None = None) -> Document:
     """`parameters` take the place of the file's."""
     tables = read_toml(file)
+    if "problems" in tables and "solvers" in tables:
+        raise ProblemError("is an experiment, not a study; run it with qso compare")
     if parameters and isinstance(section := tables.get("simulator"), dict):
         section["parameters"] = {**section.get("parameters", {}), **parameters}
     return document_from(tables)

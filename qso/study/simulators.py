@@ -18,7 +18,7 @@ from qso.bridge.problems import SimOptModel
 from qso.errors import ProblemError, at, suggest
 from qso.models import MODELS
 from qso.simulators.external.command import Command
-from qso.simulators.function import Simulator
+from qso.simulators.function import Simulator, required_arguments
 from qso.simulators.identity import digest, digest_file, identify_source
 from qso.simulators.named import Named
 from qso.simulators.packing import find_files
@@ -63,8 +63,14 @@ def build_simulator(
             )
 
     function = partial(function, **section.parameters)
-    with at("simulator.parameters"):
+    try:
         takes_run = Simulator.of(function).takes_run
+    except ProblemError:
+        names = ", ".join(argument.name for argument in required_arguments(function))
+        raise ProblemError(
+            f"simulator.python: the function must take (x) or (x, run), but requires ({names}); "
+            "x holds all the variables, and other arguments get their values in [simulator.parameters]"
+        ) from None
     if section.stochastic and not takes_run:
         if "run" not in inspect.signature(function).parameters:
             raise ProblemError(

@@ -48,7 +48,10 @@ def _connect(address: str) -> None:
             socket.create_connection((parts.hostname, parts.port), timeout=10).close()
         ray.init(address, logging_level=logging.ERROR)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
-        raise QsoError(f"cannot join a Ray cluster at {address!r}: {error}") from error
+        cause = str(error)
+        if "--address" in cause:  # Ray's advice names a flag that qso does not have
+            cause = "none is running here; start one with `ray start --head`, or give its HOST:PORT"
+        raise QsoError(f"cannot join a Ray cluster at {address!r}: {cause}") from error
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)  # Ray has put its own in place
