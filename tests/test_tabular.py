@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import sys
 
 import pytest
@@ -162,3 +163,13 @@ def test_a_study_stands_for_the_run_directory_that_it_names(qso, tmp_path):
     (tmp_path / "t.toml").write_text(study)
     run, status = (json.loads(qso(f"{command} t.toml --json")[1]) for command in ("run", "status"))
     assert (run["run_dir"], status["x"], status["nfev"]) == ("runs/a", run["x"], run["nfev"])
+
+
+def test_output_goes_through_a_link_or_a_pipe_and_replaces_neither(qso, tmp_path):
+    (tmp_path / "p.csv").write_text("n\n3\n")
+    (link := tmp_path / "link").symlink_to("real.csv")
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        assert qso("eval s.toml p.csv -o link")[0] == qso("eval s.toml p.csv -o pipe")[0] == 0
+        assert (link.is_symlink(), pipe.is_fifo()) == (True, True)
+        assert reader.read() == (tmp_path / "real.csv").read_text() == qso("eval s.toml p.csv")[1]

@@ -61,16 +61,21 @@ def output_to(file: Path | None) -> Iterator[TextIO]:
         configure_stdout(encoding="utf-8")
         yield sys.stdout
         return
-    part = file.absolute().with_name(f".{file.name}.{os.getpid()}.part")
+    target = Path(os.path.realpath(file))  # a link stays one
+    in_place = os.path.exists(file) and not os.path.isfile(file)  # a device or a pipe must not be replaced
+    part = target.parent / f".{target.name}.{os.getpid()}.part"
     try:
         if file.is_dir():
             raise IsADirectoryError(0, "it is a folder")
-        stream = part.open("w", encoding="utf-8", errors="backslashreplace", newline="")
+        stream = (file if in_place else part).open(
+            "w", encoding="utf-8", errors="backslashreplace", newline=""
+        )
     except OSError as error:
         raise ProblemError(f"cannot write {file}: {error.strerror}") from error
     try:
         with stream:
             yield stream
-        part.replace(file)
+        if not in_place:
+            part.replace(target)
     finally:
         part.unlink(missing_ok=True)
