@@ -1,5 +1,6 @@
 """The problem as plain data: minimise f(x, y) subject to bounds, limits on Ax and limits on c(x, y)."""
 
+import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -66,7 +67,7 @@ class Problem:
         linear, nonlinear = _sort_constraints(constraints, start.size)
         return cls(
             start,
-            *_read_bounds(bounds, start.size),
+            *read_bounds(bounds, start.size),
             objective,
             linear,
             nonlinear,
@@ -106,7 +107,7 @@ def limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     )  # the largest float is none
 
 
-def _read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
+def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     if bounds is None:
         return limits("bounds", None, None, size)
     if hasattr(bounds, "lb"):
@@ -148,6 +149,8 @@ def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constr
             upper = 0.0 if given["type"] == "eq" else np.inf
             nonlinear.append(Constraint(_of_x_alone(given["fun"], *given.get("args", ())), 0.0, upper))
         elif isinstance(given, Constraint) and callable(given.fun):
+            if all(np.ndim(v) == 0 and v in (None, -np.inf, np.inf) for v in (given.lower, given.upper)):
+                logging.getLogger("qso").warning(f"{name} has no effect; give it lower= or upper=")
             nonlinear.append(given)
         else:
             raise ProblemError(

@@ -1,0 +1,44 @@
+"""Solve STUB.nl and write STUB.sol, as AMPL and Pyomo expect of a solver (thesis §4.3.2)."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from qso.errors import QsoError
+from qso.nlp import solver
+from qso.nlp.derivatives import program_of
+from qso.nlp.nlfile import NlFile, read_nl
+from qso.settings import read_table
+from qso.version import __version__
+
+
+class Options(solver.Options):
+    objno: int = Field(default=1, ge=0)
+
+
+def solve_stub(stub: str, given: Mapping[str, str]) -> str:
+    """Returns the message that the solution file begins with."""
+    options, stub = read_table(Options, given, "options"), stub.removesuffix(".nl")
+    nl = read_nl(Path(f"{stub}.nl"), options.objno)
+    solution = solver.solve(program_of(nl), options)
+    sign = -1.0 if nl.maximise else 1.0
+    which = f" {options.objno} of {nl.objectives}" * (nl.objectives > 1 and options.objno > 0)
+    message = (
+        f"qso-nlp {__version__}: {solution.status.message}\n"
+        f"{solution.iterations} iterations; objective{which} = {sign * solution.values.objective + 0.0:.10g}"
+    )
+    try:
+        Path(f"{stub}.sol").write_text(_sol(message, nl, solution, sign, options.objno))
+    except OSError as error:
+        raise QsoError(f"{stub}.sol: cannot be written: {error.strerror}") from error
+    return message
+
+
+def _sol(message: str, nl: NlFile, solution: solver.Solution, sign: float, objno: int) -> str:
+    """A dual is the rate at which the file's own objective changes with the constraint's limit."""
+    duals, x = sign * solution.multipliers + 0.0, solution.values.x
+    counts = [len(nl.options), *nl.options, duals.size, duals.size, x.size, x.size]
+    result = f"objno {max(objno - 1, 0)} {solution.status.code}"
+    return "\n".join(map(str, [message, "", "Options", *counts, *np.r_[duals, x].tolist(), result, ""]))

@@ -1,0 +1,153 @@
+"""The two solvers for Python's users, with SciPy's bounds, constraints and result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
+
+from qso.arrays import Array
+from qso.errors import ProblemError
+from qso.nlp import newton, solver
+from qso.nlp.program import Program, Values
+from qso.problem import limits, point, read_bounds
+from qso.settings import read_table
+
+Function = Callable[[Array], Any]
+
+
+def minimize(
+    fun: Function,
+    x0: ArrayLike,
+    *,
+    jac: Function,
+    hess: Function | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise a smooth function whose derivatives are known. Matrices may be dense or sparse.
+
+    Unless `fun` and every NonlinearConstraint have a `hess`, BFGS stands in. The result's
+    `multipliers` and `bound_multipliers` are the rates at which the minimum changes with each limit.
+    """
+    settings, start = read_table(solver.Options, options or {}, "options"), point("x0", x0)
+    if not callable(jac):
+        raise ProblemError(f"jac must be a function that returns the gradient, not {jac!r}")
+    n, (lower, upper) = start.size, read_bounds(bounds, start.size)
+    given = constraints if isinstance(constraints, Sequence) else [constraints]
+    blocks = [_Block(f"constraint {i}", c, np.clip(start, lower, upper)) for i, c in enumerate(given)]
+    floor, ceiling = np.hstack([np.empty((2, 0)), *(block.limits for block in blocks)])
+
+    def functions(x: Array) -> Values | None:
+        if not np.isfinite(objective := _vector("fun", fun(x.copy()), 1)[0]):
+            return None
+        values = np.concatenate([[], *(block.values(x) for block in blocks)])
+        gradient = _vector("jac", jac(x.copy()), n)
+        jacobian = sparse.vstack([sparse.coo_array((0, n)), *(block.jacobian(x) for block in blocks)])
+        return Values(x, float(objective), gradient, values, jacobian.tocsr())
+
+    def hessian(x: Array, weight: float, weights: Array) -> sparse.coo_array:
+        assert hess
+        shares = np.split(weights, np.cumsum([block.size for block in blocks], dtype=int))
+        terms = (block.hessian(x, share) for block, share in zip(blocks, shares, strict=False))
+        return sum(terms, weight * _matrix("hess", hess(x.copy()), n, n)).tocoo()
+
+    exact = callable(hess) and all(block.has_hessian for block in blocks)
+    program = Program(start, lower, upper, floor, ceiling, functions, hessian if exact else None)
+    solution = solver.solve(program, settings)
+    values, multipliers = solution.values, solution.multipliers
+    return _result(
+        solution.status,
+        x=values.x,
+        fun=values.objective,
+        nit=solution.iterations,
+        multipliers=multipliers,
+        bound_multipliers=values.gradient - values.jacobian.T @ multipliers,
+    )
+
+
+def complementarity(
+    fun: Function,
+    x0: ArrayLike,
+    *,
+    jac: Function,
+    bounds: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Find x within the bounds at which each `fun(x)[i]` is 0, or presses x[i] against a bound.
+
+    That is, it may be positive at a lower bound, and negative at an upper one.
+    """
+    stop, start = read_table(solver.Stopping, options or {}, "options"), point("x0", x0)
+    n, (lower, upper) = start.size, read_bounds(bounds, start.size)
+
+    def evaluate(z: Array) -> newton.State | None:
+        f = _vector("fun", fun(z.copy()), n)
+        return newton.State(z, f) if np.isfinite(f).all() else None
+
+    def error(state: newton.State) -> float:
+        return float(np.abs(system.error(state)).max())
+
+    system = newton.System(lower, upper, evaluate, lambda state: _matrix("jac", jac(state.z.copy()), n, n))
+    start, iterations = np.clip(start, lower, upper), 0
+    with np.errstate(all="ignore"):
+        if not (best := evaluate(start)):
+            return _result(solver.Status.UNDEFINED, x=start, fun=start * np.nan, nit=0)
+        for state in islice(newton.iterate(system, best), stop.maxiter):
+            best, iterations = min(best, state, key=error), iterations + 1
+            if error(best) <= stop.aim:
+                break
+    status = solver.Status.LIMIT if iterations == stop.maxiter else solver.Status.STALLED
+    return _result(
+        solver.Status.SOLVED if error(best) <= stop.tol else status, x=best.z, fun=best.f, nit=iterations
+    )
+
+
+class _Block:
+    """One of SciPy's constraints, with the shapes of what it returns checked."""
+
+    def __init__(self, name: str, given: Any, x: Array) -> None:
+        if isinstance(given, LinearConstraint):
+            matrix = _matrix(name, given.A, given.A.shape[0], x.size).tocsr()
+            flat = sparse.coo_array((x.size, x.size))
+            given = NonlinearConstraint(matrix.dot, given.lb, given.ub, lambda _: matrix, lambda *_: flat)
+        if not isinstance(given, NonlinearConstraint) or not callable(given.jac):
+            raise ProblemError(
+                f"{name} must be a LinearConstraint, or a NonlinearConstraint with a function as jac"
+            )
+        self._name, self._given = name, given
+        with np.errstate(all="ignore"):
+            self.size = np.size(given.fun(x.copy()))
+        self.limits = limits(name, given.lb, given.ub, self.size)
+        self.has_hessian = callable(given.hess)
+
+    def values(self, x: Array) -> Array:
+        return _vector(self._name, self._given.fun(x.copy()), self.size)
+
+    def jacobian(self, x: Array) -> sparse.coo_array:
+        return _matrix(f"{self._name}: jac", self._given.jac(x.copy()), self.size, x.size)
+
+    def hessian(self, x: Array, weights: Array) -> sparse.coo_array:
+        return _matrix(f"{self._name}: hess", self._given.hess(x.copy(), weights), x.size, x.size)
+
+
+def _vector(name: str, returned: Any, size: int) -> Array:
+    if returned is None or (vector := np.array(returned, float).ravel()).size != size:
+        raise ProblemError(f"{name} must give {size} number{'s' * (size != 1)}, not {returned!r}")
+    return vector
+
+
+def _matrix(name: str, returned: Any, rows: int, columns: int) -> sparse.coo_array:
+    matrix = sparse.coo_array(returned if sparse.issparse(returned) else np.atleast_2d(returned), dtype=float)
+    if matrix.shape != (rows, columns):
+        raise ProblemError(f"{name} must give a matrix of shape {(rows, columns)}, not {matrix.shape}")
+    return matrix
+
+
+def _result(status: solver.Status, **fields: Any) -> OptimizeResult:
+    success = status is solver.Status.SOLVED
+    return OptimizeResult(success=success, status=status.code, message=status.message, **fields)

@@ -1,0 +1,92 @@
+"""A nonlinear program as plain data (thesis equation 15), and how far a point is from solving it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from qso.arrays import Array
+
+
+@dataclass(frozen=True)
+class Values:
+    """The functions and their first derivatives at x."""
+
+    x: Array
+    objective: float
+    gradient: Array
+    constraints: Array
+    jacobian: sparse.csr_array
+
+
+Hessian = Callable[[Array, float, Array], sparse.coo_array]
+"""∇²(w·f + Σ vᵢcᵢ), given x, w and v."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise f(x) subject to floor ≤ c(x) ≤ ceiling and lower ≤ x ≤ upper."""
+
+    start: Array
+    lower: Array
+    upper: Array
+    floor: Array
+    ceiling: Array
+    functions: Callable[[Array], Values | None]
+    hessian: Hessian | None
+    """None leaves it to a quasi-Newton method."""
+
+    def evaluate(self, x: Array) -> Values | None:
+        """None outside the domain of the functions or of their derivatives."""
+        if (v := self.functions(x)) is None:
+            return None
+        parts = (v.objective, v.gradient, v.constraints, v.jacobian.data)
+        return v if all(np.isfinite(part).all() for part in parts) else None
+
+    def unknown(self, x: Array) -> Values:
+        """What stands for the values where there are none."""
+        m = self.floor.size
+        return Values(x, np.nan, np.full(x.size, np.nan), np.full(m, np.nan), sparse.csr_array((m, x.size)))
+
+    def excess(self, values: Values) -> Array:
+        """By how much each constraint is above its ceiling, or if negative, below its floor."""
+        return values.constraints - np.clip(values.constraints, self.floor, self.ceiling)
+
+    def violation(self, values: Values) -> float:
+        return float(np.abs(self.excess(values)).max(initial=0.0))
+
+    def error(self, values: Values, multipliers: Array, rounding: float = 0.0) -> float:
+        """The largest miss of a KKT condition: absolute for constraints, relative to ∇f for the rest.
+
+        What a relative change of x by `rounding` could explain is not counted.
+        """
+        x, c, sizes = values.x, values.constraints, abs(values.jacobian)
+        force = values.gradient - values.jacobian.T @ multipliers
+        blur = sizes @ (rounding * np.abs(x))
+        if rounding and self.hessian:
+            unsure = abs(self.hessian(x, 1.0, -multipliers)).tocsr() @ (rounding * np.abs(x))
+            force -= np.clip(force, -unsure, unsure)
+        # Each entry is judged by its own terms, or a steep variable would hide a gentle one.
+        terms = np.maximum(np.abs(values.gradient), sizes.T @ np.abs(multipliers))
+        units = np.clip(terms, 1.0, max(1.0, np.abs(values.gradient).max()))
+        pull = multipliers * np.maximum(sizes @ (1 / units), 1 / units.max())
+        misses = (
+            np.abs(self.excess(values)) - blur,
+            _slackness(force / units, x - self.lower, self.upper - x),
+            _slackness(pull, c - self.floor - blur, self.ceiling - c - blur),
+        )
+        return float(np.concatenate(misses).max())
+
+
+def _slackness(multipliers: Array, below: Array, above: Array) -> Array:
+    """A multiplier, or the room on the side that it presses on, must be small; so must their product.
+
+    Where both tend to 0, each is only the root of the product. So a very small product is enough.
+    """
+    size, room = np.abs(multipliers), np.where(multipliers > 0, below, above)
+    return np.fmin(np.minimum(size, room) * np.maximum(size, 1.0), 1000 * size * room)
+
+
+def largest_in_rows(matrix: sparse.csr_array) -> Array:
+    return abs(matrix).max(axis=1).toarray().ravel() if matrix.shape[0] else np.empty(0)
