@@ -20,6 +20,7 @@ VARIANTS = {
     "trust-region": {},
     "gradient, with W²": {"method": "gradient"},
     "gradient, without W²": {"method": "gradient", "options": {"normality_test": False}},
+    "gradient, solver mcp": {"method": "gradient", "options": {"solver": "mcp"}},
 }
 
 

@@ -14,6 +14,7 @@ METHODS = {
     "trust-region": {},
     "slsqp": {"method": "gradient"},
     "trust-constr": {"method": "gradient", "options": {"solver": "trust-constr"}},
+    "mcp": {"method": "gradient", "options": {"solver": "mcp"}},
 }
 
 
@@ -266,3 +267,8 @@ def test_a_failing_start_with_many_replications(minimize):
 def test_a_bad_start_does_not_make_slow_progress_look_settled(minimize):
     assert not minimize(rosen, [5] * 4, budget=100).success
     assert not minimize(lambda x: np.nan if x.any() else 1.0, [0, 0], budget=100).success
+
+
+def test_a_constraint_without_limits_gets_a_warning(caplog):
+    qso.minimize(bowl, [0, 0], constraints=[qso.Constraint(lambda x, y: y[0] - 1)], budget=5)
+    assert "constraint 0 has no effect" in caplog.text

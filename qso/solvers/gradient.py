@@ -6,12 +6,13 @@ is run in stages, each from the best point so far, and the radius shrinks betwee
 
 import warnings
 from contextlib import suppress
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import optimize
 
+from qso import nlp
 from qso.arrays import Array
 from qso.criteria import differentiate
 from qso.evaluator import Evaluator
@@ -23,10 +24,15 @@ from qso.streams import solver_generator
 
 _REJECTED_TRIALS = 3  # short steps in a row that fail before a stage ends
 _LONGEST_PATH = 1024
+_TOLERANCES: dict[str, dict[str, float]] = {
+    "slsqp": {"ftol": 1e-8},
+    "trust-constr": {"gtol": 1e-7, "xtol": 1e-4},
+    "mcp": {"tol": 1e-4},
+}
 
 
 class Options(EstimatorOptions):
-    solver: Literal["slsqp", "trust-constr"] = "slsqp"
+    solver: Literal["slsqp", "trust-constr", "mcp"] = "slsqp"
     radius: float = Field(default=0.25, gt=0, allow_inf_nan=False)
     tolerance: float = Field(default=1e-4, gt=0)
 
@@ -158,7 +164,8 @@ class _Stage:
             return step.T @ self._hessian(weights / units) @ step
 
         lower, upper = self._criteria.lower + self._margin, self._criteria.upper - self._margin
-        curved = self._search.options.solver == "trust-constr"
+        solver = self._search.options.solver
+        curved = solver != "slsqp"
         constraints = [
             optimize.LinearConstraint(region.faces @ step / radius, ub=region.slack(start) / radius)
         ] * bool(region.faces.size)
@@ -173,17 +180,35 @@ class _Stage:
                     hess=(lambda u, v, pick=pick: hessian(v @ pick)) if curved else None,
                 )
             ] * bool(rows.size)
+
+        def objective(u: Array) -> float:
+            """The complementarity solver wants a gradient wherever f is finite, and a fit is dear."""
+            if solver == "mcp" and not self._promising(start + step @ u, units):
+                return np.nan
+            return values(u)[0]
+
+        problem: dict[str, Any] = {
+            "fun": objective,
+            "x0": np.zeros_like(start),
+            "jac": lambda u: jacobian(u)[0],
+            "hess": (lambda u: hessian(np.eye(units.size)[0])) if curved else None,
+            "constraints": constraints,
+            "options": {"maxiter": 200} | _TOLERANCES[solver],
+        }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy.optimize")
-            optimize.minimize(
-                lambda u: values(u)[0],
-                np.zeros_like(start),
-                method=self._search.options.solver,
-                jac=lambda u: jacobian(u)[0],
-                hess=(lambda u: hessian(np.eye(units.size)[0])) if curved else None,
-                constraints=constraints,
-                options={"maxiter": 200} | ({"gtol": 1e-7, "xtol": 1e-4} if curved else {"ftol": 1e-8}),
-            )
+            if solver == "mcp":
+                nlp.minimize(**problem)
+            else:
+                optimize.minimize(method=solver, **problem)
+
+    def _promising(self, z: Array, units: Array) -> bool:
+        """Whether z is no worse than the iterate in the objective, or better in the constraints."""
+        if (sample := self._sample(z)) is None:
+            return False
+        new, old = self._search.values(sample), self._search.values(self.iterate)
+        nearer = (self._criteria.excess(new) - self._criteria.excess(old)) @ (1 / units[1:]) < 0
+        return bool(new[0] <= old[0] or nearer)
 
     def almost_feasible(self) -> bool:
         """Whether the last point is infeasible, but within a radius of meeting each constraint."""
@@ -230,7 +255,7 @@ class _Stage:
     def _values(self, z: Array) -> Array:
         slopes = self._jacobians[self.iterate.x.tobytes()]
         if sample := self._sample(z):
-            # trust-constr also asks outside the region, where the functions are continued linearly.
+            # All but SLSQP also ask outside the region, where the functions are continued linearly.
             return self._search.values(sample) + (
                 0 if self._space.region.holds(z) else slopes @ (z - sample.z)
             )
