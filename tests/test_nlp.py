@@ -233,6 +233,12 @@ def test_the_size_of_the_objective_changes_little(factor):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+def test_distant_limits_are_as_good_as_none():
+    far = quadratic(np.eye(2), [-7, -7], bounds=Bounds(-1e19, 1e19), constraints=ball(-1e19, 2))
+    assert far.success and far.nit < 20
+    np.testing.assert_allclose(far.x, 1, atol=1e-6)
+
+
 def test_a_steep_variable_does_not_hide_a_gentle_one():
     result = quadratic(np.diag([0, 1]), [1e9, -3], [1, 0], bounds=POSITIVE)
     np.testing.assert_allclose(result.x, [0, 3], atol=1e-5)

@@ -42,13 +42,16 @@ def residual(z: Array, f: Array, lower: Array, upper: Array, smoothing: float = 
 
 
 def _phi(a: Array, b: Array, smoothing: float) -> Residual:
-    """a + b − √(a² + b² + 2μ) + (a₊b₊ − μ)₊, which is zero just where a ≥ 0, b ≥ 0 and ab = μ.
+    """a + b − r + w·(a₊b₊ − μ)₊ with r = √(a² + b² + 2μ). It is zero just where a ≥ 0, b ≥ 0 and ab = μ.
 
-    The last term is Chen, Chen and Kanzow's penalty. Without it φ is nearly flat in the larger argument.
+    The last term is a penalty, without which φ is nearly flat in its larger argument. Its weight
+    w = 1/(1 + r/100) fades, or a bound at 10²⁰ would multiply F by as much.
     """
     root = np.sqrt(a * a + b * b + max(2 * smoothing, 1e-300))
     product = a * b - smoothing
     # Where a + b is positive the plain form cancels, and a distant bound would hide F altogether.
     plain = np.where(a + b > 0, 2 * product / (np.abs(a + b) + root), a + b - root)
-    penalised = (a > 0) & (product > 0)
-    return Residual(plain + penalised * product, 1 - a / root + penalised * b, 1 - b / root + penalised * a)
+    weight = ((a > 0) & (product > 0)) / (1 + root / 100)
+    by_root = -1 - product * weight**2 / 100
+    by_a, by_b = (np.maximum(1 + weight * v + by_root * u / root, 0.0) for u, v in [(a, b), (b, a)])
+    return Residual(plain + weight * product, by_a, by_b)

@@ -61,7 +61,8 @@ class Factoriser:
             self._order, self._ordered_entries = _fill_reducing_order(rows, columns), entries.size
         order, place = self._order, np.argsort(self._order)
         matrix = sparse.csc_array((signs[rows] * entries, (place[rows], place[columns])))
-        factors = splu(matrix, "NATURAL", options=_ON_THE_DIAGONAL)
+        panel = 4 if matrix.nnz < 50 * signs.size else None  # wide panels pay only in dense blocks
+        factors = splu(matrix, "NATURAL", relax=1, panel_size=panel, options=_ON_THE_DIAGONAL)
         if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() > 0).sum() != self._primal:
             return None
 

@@ -220,7 +220,7 @@ class _Reader:
                 raise ValueError
         if not (lower < math.inf and upper > -math.inf):
             raise ValueError
-        return lower, upper
+        return lower if lower > -1e100 else -math.inf, upper if upper < 1e100 else math.inf
 
     def _check_whole(self) -> None:
         count = self._count
