@@ -1,7 +1,7 @@
 """qso beside SciPy's COBYQA on smooth problems that are treated as black boxes.
 
 python benchmarks/blackbox.py squares
-python benchmarks/blackbox.py hock-schittkowski FOLDER    # with hsNNN.nl and best.csv; needs casadi
+python benchmarks/blackbox.py hock-schittkowski FOLDER    # with hsNNN.nl and best.csv
 """
 
 import csv

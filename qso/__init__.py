@@ -64,6 +64,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nlp":
+        return import_module("qso.nlp")
     if name not in _HOMES:
         raise AttributeError(f"module 'qso' has no attribute {name!r}")
     return getattr(import_module(f"qso.{_HOMES[name]}"), name)
