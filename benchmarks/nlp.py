@@ -25,6 +25,7 @@ from tables import table
 from qso.nlp import solver
 from qso.nlp.derivatives import program_of
 from qso.nlp.nlfile import read_nl
+from qso.nlp.outcome import Options, Status
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
@@ -32,8 +33,8 @@ QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 
 def ours(file, model, start, **options):
     nl = read_nl(file)
     nl.start[:] = start
-    solution = solver.solve(program_of(nl), solver.Options(**options))
-    return solution.values.x, solution.status is solver.Status.SOLVED, solution.iterations
+    solution = solver.solve(program_of(nl), Options(**options))
+    return solution.values.x, solution.status is Status.SOLVED, solution.iterations
 
 
 def ipopt(file, model, start):
@@ -118,14 +119,13 @@ def large(name, file):
     program, our_reading = timed(lambda: read_for_qso(file))
     (run, numbers), their_reading = timed(lambda: read_for_ipopt(file))
     turns = [
-        (timed(lambda: solver.solve(program, solver.Options())), timed(lambda: run(**numbers)))
-        for _ in range(3)
+        (timed(lambda: solver.solve(program, Options())), timed(lambda: run(**numbers))) for _ in range(3)
     ]
     (solution, _), (result, _) = turns[0]
     our_time, their_time = (min(turn[i][1] for turn in turns) for i in (0, 1))
     difference = (solution.values.objective - float(result["f"])) / abs(float(result["f"]))
     return (
-        name + f", {solution.status.message}" * (solution.status is not solver.Status.SOLVED),
+        name + f", {solution.status.message}" * (solution.status is not Status.SOLVED),
         f"{program.start.size:,} / {program.floor.size:,}",
         f"{solution.iterations} / {run.stats()['iter_count']}" + ", failed" * (not run.stats()["success"]),
         f"{our_time:.2f} / {their_time:.2f}",

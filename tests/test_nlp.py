@@ -258,12 +258,52 @@ def test_failures_are_told_apart():
     assert nlp.minimize(lambda x: np.nan, [1], jac=lambda x: x).status == 510
 
 
-def test_a_tolerance_that_rounding_forbids_is_no_success():
-    result = nlp.minimize(
+def test_rounding_is_forgiven_in_slopes_but_not_in_constraints():
+    steep = nlp.minimize(
         lambda x: 1e15 * (x**3 / 3 - 2 * x), [1], jac=lambda x: 1e15 * (x**2 - 2), hess=lambda x: 2e15 * x
     )
-    assert (result.success, result.status) == (False, 100)
-    assert result.x == pytest.approx(2**0.5, rel=1e-13)
+    assert steep.success and steep.x == pytest.approx(2**0.5, rel=1e-13)
+    root = NonlinearConstraint(lambda x: 1e15 * (x**2 - 2), 0, 0, lambda x: 2e15 * x, lambda x, v: 2e15 * v)
+    missed = quadratic([[1]], [0], [1], constraints=root)
+    assert (missed.success, missed.status) == (False, 100)
+    assert missed.x == pytest.approx(2**0.5, rel=1e-13)
+
+
+def test_a_gentle_slope_is_followed_to_its_end():
+    utility = nlp.minimize(
+        lambda x: -np.log(x).sum(),
+        [1, 1],
+        jac=lambda x: -1 / x,
+        hess=lambda x: np.diag(x**-2.0),
+        bounds=Bounds(1, INF),
+        constraints=LinearConstraint([1, 2], ub=1e7),
+    )
+    np.testing.assert_allclose(utility.x, [5e6, 2.5e6], rtol=1e-3)
+    assert quadratic(np.zeros((2, 2)), [-1, -1e-7], bounds=Bounds(0, [1, 1e9])).fun == pytest.approx(-101)
+
+
+def test_a_plateau_is_no_answer_when_lower_ground_was_seen():
+    def fall(x):
+        return -np.exp(x)
+
+    result = nlp.minimize(fall, [0], jac=fall, hess=fall, constraints=LinearConstraint([1], ub=10))
+    assert result.x == pytest.approx(10)
+
+
+def test_a_start_with_neither_slope_nor_curvature_is_left():
+    def slope(x):
+        return -np.roll(x, 1) * np.roll(x, 2)
+
+    assert nlp.minimize(lambda x: -x.prod(), [0, 0, 0], jac=slope, bounds=Bounds(0, 1)).fun == pytest.approx(
+        -1
+    )
+    assert quadratic(np.diag([2, 4]), [0, 0], constraints=ball(1e6, INF)).fun == pytest.approx(1e6)
+
+
+def test_running_off_outside_the_constraints_is_not_unboundedness():
+    product = NonlinearConstraint(np.prod, -INF, 1, lambda x: x[::-1], lambda x, v: v[0] * (1 - np.eye(2)))
+    result = quadratic(np.zeros((2, 2)), [-1, 0], constraints=[product, LinearConstraint([0, 1], lb=0.1)])
+    assert result.success and result.fun == pytest.approx(-10)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 """Nonlinear programs, solved through their complementarity form (thesis chapter 4).
 
-command, ampl, nlfile, derivatives    qso-nlp: from STUB.nl to STUB.sol
-front                                 the Python functions, in SciPy's terms
-solver, elastic                       descents, escapes from saddles, and infeasibility
-kkt, quasi, program                   a program, and its KKT conditions as a complementarity problem
-newton, fischer, linear               the complementarity solver
+- command, ampl, derivatives, nlfile: qso-nlp, from STUB.nl to STUB.sol
+- front: the Python functions, in SciPy's terms
+- solver, elastic, descent, outcome: descents, escapes from saddles, and infeasibility
+- kkt, quasi, program: a program, and its KKT conditions as a complementarity problem
+- newton, fischer, linear: the complementarity solver
 """
 
 from typing import TYPE_CHECKING, Any

@@ -7,15 +7,16 @@ import numpy as np
 from pydantic import Field
 
 from qso.errors import QsoError
-from qso.nlp import solver
+from qso.nlp import outcome, solver
 from qso.nlp.derivatives import program_of
 from qso.nlp.nlfile import NlFile, read_nl
 from qso.settings import read_table
 from qso.version import __version__
 
 
-class Options(solver.Options):
+class Options(outcome.Options):
     objno: int = Field(default=1, ge=0)
+    wantsol: int = 1  # AMPL's, for solvers that write the solution only when asked
 
 
 def solve_stub(stub: str, given: Mapping[str, str]) -> str:
@@ -36,7 +37,7 @@ def solve_stub(stub: str, given: Mapping[str, str]) -> str:
     return message
 
 
-def _sol(message: str, nl: NlFile, solution: solver.Solution, sign: float, objno: int) -> str:
+def _sol(message: str, nl: NlFile, solution: outcome.Solution, sign: float, objno: int) -> str:
     """A dual is the rate at which the file's own objective changes with the constraint's limit."""
     duals, x = sign * solution.multipliers + 0.0, solution.values.x
     counts = [len(nl.options), *nl.options, duals.size, duals.size, x.size, x.size]

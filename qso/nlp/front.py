@@ -1,6 +1,7 @@
 """The two solvers for Python's users, with SciPy's bounds, constraints and result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -12,7 +13,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
 from qso.arrays import Array
 from qso.errors import ProblemError
 from qso.nlp import newton, solver
-from qso.nlp.program import Program, Values
+from qso.nlp.outcome import Options, Status, Stopping
+from qso.nlp.program import Program, Values, starts
 from qso.problem import limits, point, read_bounds
 from qso.settings import read_table
 
@@ -34,11 +36,13 @@ def minimize(
     Unless `fun` and every NonlinearConstraint have a `hess`, BFGS stands in. The result's
     `multipliers` and `bound_multipliers` are the rates at which the minimum changes with each limit.
     """
-    settings, start = read_table(solver.Options, options or {}, "options"), point("x0", x0)
+    settings, start = read_table(Options, options or {}, "options"), point("x0", x0)
     if not callable(jac):
         raise ProblemError(f"jac must be a function that returns the gradient, not {jac!r}")
+    if not (hess is None or callable(hess)):
+        raise ProblemError(f"hess must be a function that returns the Hessian, or None, not {hess!r}")
     n, (lower, upper) = start.size, read_bounds(bounds, start.size)
-    given = constraints if isinstance(constraints, Sequence) else [constraints]
+    given = constraints if isinstance(constraints, Sequence) else [constraints] * (constraints is not None)
     blocks = [_Block(f"constraint {i}", c, np.clip(start, lower, upper)) for i, c in enumerate(given)]
     floor, ceiling = np.hstack([np.empty((2, 0)), *(block.limits for block in blocks)])
 
@@ -82,29 +86,31 @@ def complementarity(
 
     That is, it may be positive at a lower bound, and negative at an upper one.
     """
-    stop, start = read_table(solver.Stopping, options or {}, "options"), point("x0", x0)
+    stop, start = read_table(Stopping, options or {}, "options"), point("x0", x0)
     n, (lower, upper) = start.size, read_bounds(bounds, start.size)
 
     def evaluate(z: Array) -> newton.State | None:
         f = _vector("fun", fun(z.copy()), n)
         return newton.State(z, f) if np.isfinite(f).all() else None
 
+    def jacobian(state: newton.State) -> sparse.coo_array:
+        matrix = _matrix("jac", jac(state.z.copy()), n, n)
+        return sparse.coo_array((np.nan_to_num(matrix.data, posinf=0.0, neginf=0.0), matrix.coords), (n, n))
+
     def error(state: newton.State) -> float:
         return float(np.abs(system.error(state)).max())
 
-    system = newton.System(lower, upper, evaluate, lambda state: _matrix("jac", jac(state.z.copy()), n, n))
+    system = newton.System(lower, upper, evaluate, jacobian)
     start, iterations = np.clip(start, lower, upper), 0
     with np.errstate(all="ignore"):
-        if not (best := evaluate(start)):
-            return _result(solver.Status.UNDEFINED, x=start, fun=start * np.nan, nit=0)
+        if not (best := next(filter(None, map(evaluate, starts(start, lower, upper))), None)):
+            return _result(Status.UNDEFINED, x=start, fun=start * np.nan, nit=0)
         for state in islice(newton.iterate(system, best), stop.maxiter):
             best, iterations = min(best, state, key=error), iterations + 1
             if error(best) <= stop.aim:
                 break
-    status = solver.Status.LIMIT if iterations == stop.maxiter else solver.Status.STALLED
-    return _result(
-        solver.Status.SOLVED if error(best) <= stop.tol else status, x=best.z, fun=best.f, nit=iterations
-    )
+    status = Status.LIMIT if iterations == stop.maxiter else Status.STALLED
+    return _result(Status.SOLVED if error(best) <= stop.tol else status, x=best.z, fun=best.f, nit=iterations)
 
 
 class _Block:
@@ -136,18 +142,20 @@ class _Block:
 
 
 def _vector(name: str, returned: Any, size: int) -> Array:
-    if returned is None or (vector := np.array(returned, float).ravel()).size != size:
-        raise ProblemError(f"{name} must give {size} number{'s' * (size != 1)}, not {returned!r}")
-    return vector
+    with suppress(TypeError, ValueError):
+        if returned is not None:
+            return np.array(returned, float).reshape(size)
+    raise ProblemError(f"{name} must give {size} number{'s' * (size != 1)}, not {returned!r}")
 
 
 def _matrix(name: str, returned: Any, rows: int, columns: int) -> sparse.coo_array:
-    matrix = sparse.coo_array(returned if sparse.issparse(returned) else np.atleast_2d(returned), dtype=float)
-    if matrix.shape != (rows, columns):
-        raise ProblemError(f"{name} must give a matrix of shape {(rows, columns)}, not {matrix.shape}")
-    return matrix
+    with suppress(TypeError, ValueError):
+        entries = returned if sparse.issparse(returned) else np.array(returned, float, ndmin=2)
+        if entries.shape == (rows, columns) and returned is not None:
+            return sparse.coo_array(entries, dtype=float)
+    raise ProblemError(f"{name} must give a matrix of shape {(rows, columns)}, not {returned!r}")
 
 
-def _result(status: solver.Status, **fields: Any) -> OptimizeResult:
-    success = status is solver.Status.SOLVED
+def _result(status: Status, **fields: Any) -> OptimizeResult:
+    success = status is Status.SOLVED
     return OptimizeResult(success=success, status=status.code, message=status.message, **fields)

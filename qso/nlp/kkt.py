@@ -33,9 +33,11 @@ class Point(State):
 
 
 class Conditions:
-    def __init__(self, program: Program, near: Values) -> None:
+    def __init__(self, program: Program, near: Values, appetite: float = 1.0) -> None:
+        """`appetite` weighs the objective against the constraints."""
         self._program = program
         self._size, self._weight, self._row_weights = _scales(program, near)
+        self._weight *= appetite
         self._bfgs = None if program.hessian else Bfgs(self._size, self._weight)
         floor, ceiling = program.floor * self._row_weights, program.ceiling * self._row_weights
         floored, capped = np.isfinite(floor), np.isfinite(ceiling)
@@ -58,7 +60,8 @@ class Conditions:
             return None
         system, primal = self.system, self.system.is_primal
         at_bound = np.minimum(point.z - system.lower, system.upper - point.z) <= _ACTIVE
-        held = at_bound & (~primal | (np.abs(point.f) > _ACTIVE)) | (system.lower == system.upper)
+        pressed = np.abs(point.f) > _ACTIVE
+        held = (at_bound & (pressed | ~primal)) | (system.lower == system.upper)
         diagonal = np.where(held, 1 / LEAST_SHIFT, np.where(primal, _ACTIVE, LEAST_SHIFT))
         factorised = Factoriser(self._primal).regularised(self._jacobian(point), diagonal)
         if not factorised or not factorised[1].any():

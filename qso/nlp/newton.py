@@ -26,7 +26,7 @@ _ARMIJO = 1e-4
 _HALVINGS = 5  # before more damping is tried in place of a shorter step
 _DAMPINGS = 10
 _FIRST_DAMPING = 1e-2
-_FIRST_SMOOTHING = 1e-2
+_FIRST_SMOOTHING, _LAST_SMOOTHING = 1e-2, 1e-40
 _LONGEST_STEP = 3.0  # relative to each variable, or to 1
 _PATIENCE = 30  # iterations in which Ψ must fall by a fifth
 
@@ -124,7 +124,8 @@ class _Newton(Generic[S]):
         """
         while True:
             psi = self._residual(state)
-            if not np.abs(psi.value).max() < (1 if self._careful else 4) * np.sqrt(self._smoothing):
+            solved = np.abs(psi.value).max() < (1 if self._careful else 4) * np.sqrt(self._smoothing)
+            if not solved or self._smoothing < _LAST_SMOOTHING:
                 return psi
             self._foothold, self._record = (state, self._smoothing), np.inf
             self._smoothing *= 0.2 if self._careful else min(0.2, self._smoothing**0.2)
@@ -132,19 +133,22 @@ class _Newton(Generic[S]):
     def _newton_step(self, state: S, psi: Residual, jacobian: sparse.coo_array) -> S | None:
         """Ψ or the blend may accept a step, since f has to rise on the way to a feasible point.
 
-        So lenient a test admits cycles. While Ψ is stuck, Ψ itself has to fall.
+        The blend may not raise Ψ above 1, or a falling f would pay for any violation. And so lenient a
+        test admits cycles: while Ψ is stuck, Ψ itself has to fall.
         """
         diagonal, right = psi.newton_equation()
         worst = np.max(self._recent, axis=0) if self._waited < _MEMORY else np.array([psi.merit, -np.inf])
+        least = LEAST_SHIFT / np.clip(np.abs(state.z), 1.0, 1e4)
+        self._damping = min(self._damping, np.sqrt(psi.merit))
         for _ in range(_DAMPINGS):
-            damping = LEAST_SHIFT + self._damping * self._damped
+            damping = least + self._damping * self._damped
             if not (factorised := self._factoriser.regularised(jacobian, diagonal + damping)):
                 return None
             solve, shift = factorised
             for halvings, length, trial in self._trials(state, solve(right), _HALVINGS):
                 merit = self._residual(trial, (damping + shift) * (trial.z - state.z)).merit
-                merits = merit, _blend(merit, trial, self._gamma)
-                if (merits < worst - _ARMIJO * length * psi.merit).any():
+                blend = _blend(merit, trial, self._gamma) if merit <= max(1.0, worst[0]) else np.inf
+                if ((merit, blend) < worst - _ARMIJO * length * psi.merit).any():
                     self._damping /= 3 if halvings else 10
                     return trial
             self._damping = max(10 * self._damping, 1e-5 * min(1.0, np.sqrt(psi.merit)))

@@ -1,12 +1,14 @@
 """A nonlinear program as plain data (thesis equation 15), and how far a point is from solving it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from qso.arrays import Array
+
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,17 @@ class Program:
     def violation(self, values: Values) -> float:
         return float(np.abs(self.excess(values)).max(initial=0.0))
 
-    def error(self, values: Values, multipliers: Array, rounding: float = 0.0) -> float:
+    def error(self, values: Values, multipliers: Array, rounded: bool = False) -> float:
         """The largest miss of a KKT condition: absolute for constraints, relative to ∇f for the rest.
 
-        What a relative change of x by `rounding` could explain is not counted.
+        `rounded` forgives what a change in the last digits of x could explain.
         """
         x, c, sizes = values.x, values.constraints, abs(values.jacobian)
         force = values.gradient - values.jacobian.T @ multipliers
-        blur = sizes @ (rounding * np.abs(x))
-        if rounding and self.hessian:
-            unsure = abs(self.hessian(x, 1.0, -multipliers)).tocsr() @ (rounding * np.abs(x))
-            force -= np.clip(force, -unsure, unsure)
+        blur = sizes @ (_ROUNDING * np.abs(x)) if rounded else 0.0
+        if rounded and self.hessian:
+            unsure = abs(self.hessian(x, 1.0, -multipliers)).tocsr() @ (_ROUNDING * np.abs(x))
+            force -= np.clip(force, -unsure, unsure) * np.isfinite(unsure)
         # Each entry is judged by its own terms, or a steep variable would hide a gentle one.
         terms = np.maximum(np.abs(values.gradient), sizes.T @ np.abs(multipliers))
         units = np.clip(terms, 1.0, max(1.0, np.abs(values.gradient).max()))
@@ -86,6 +88,14 @@ def _slackness(multipliers: Array, below: Array, above: Array) -> Array:
     """
     size, room = np.abs(multipliers), np.where(multipliers > 0, below, above)
     return np.fmin(np.minimum(size, room) * np.maximum(size, 1.0), 1000 * size * room)
+
+
+def starts(x: Array, lower: Array, upper: Array) -> Iterator[Array]:
+    """x, and then points further inside: modelling tools start at 0, where log x and 1/x fail."""
+    yield x
+    for step in (0.01, 1.0):
+        margin = np.minimum(step, (upper - lower) / 4)
+        yield np.clip(x + step * (x == 0), lower + margin, upper - margin)
 
 
 def largest_in_rows(matrix: sparse.csr_array) -> Array:
