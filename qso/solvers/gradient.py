@@ -6,6 +6,7 @@ is run in stages, each from the best point so far, and the radius shrinks betwee
 
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -24,11 +25,7 @@ from qso.streams import solver_generator
 
 _REJECTED_TRIALS = 3  # short steps in a row that fail before a stage ends
 _LONGEST_PATH = 1024
-_TOLERANCES: dict[str, dict[str, float]] = {
-    "slsqp": {"ftol": 1e-8},
-    "trust-constr": {"gtol": 1e-7, "xtol": 1e-4},
-    "mcp": {"tol": 1e-4},
-}
+_ITERATIONS = 200  # of one stage
 
 
 class Options(EstimatorOptions):
@@ -126,7 +123,7 @@ class _Search:
 
 
 class _Stage:
-    """One run of the NLP solver. Values are always the simulation's, and only derivatives the model's."""
+    """One run of the NLP solver. SciPy's get the simulation's values, and only derivatives from the model."""
 
     def __init__(self, search: _Search, start: Sample, margin: Array) -> None:
         self._search, self._space = search, search.path.space
@@ -154,17 +151,21 @@ class _Stage:
         offset = np.zeros_like(units)
         offset[0] = self._values(start)[0]
 
+        solver = self._search.options.solver
+        values_at, jacobian_at = self._values, self._jacobian
+        if solver == "mcp":
+            values_at, jacobian_at = self._modelled, partial(differentiate, self._modelled)
+
         def values(u: Array) -> Array:
-            return (self._values(start + step @ u) - offset) / units
+            return (values_at(start + step @ u) - offset) / units
 
         def jacobian(u: Array) -> Array:
-            return self._jacobian(start + step @ u) @ step / units[:, None]
+            return jacobian_at(start + step @ u) @ step / units[:, None]
 
         def hessian(weights: Array) -> Array:
             return step.T @ self._hessian(weights / units) @ step
 
         lower, upper = self._criteria.lower + self._margin, self._criteria.upper - self._margin
-        solver = self._search.options.solver
         curved = solver != "slsqp"
         constraints = [
             optimize.LinearConstraint(region.faces @ step / radius, ub=region.slack(start) / radius)
@@ -180,35 +181,45 @@ class _Stage:
                     hess=(lambda u, v, pick=pick: hessian(v @ pick)) if curved else None,
                 )
             ] * bool(rows.size)
-
-        def objective(u: Array) -> float:
-            """The complementarity solver wants a gradient wherever f is finite, and a fit is dear."""
-            if solver == "mcp" and not self._promising(start + step @ u, units):
-                return np.nan
-            return values(u)[0]
-
         problem: dict[str, Any] = {
-            "fun": objective,
+            "fun": lambda u: values(u)[0],
             "x0": np.zeros_like(start),
             "jac": lambda u: jacobian(u)[0],
             "hess": (lambda u: hessian(np.eye(units.size)[0])) if curved else None,
             "constraints": constraints,
-            "options": {"maxiter": 200} | _TOLERANCES[solver],
         }
+        if solver == "mcp":
+            self._follow_fits(problem, step, units)
+            return
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy.optimize")
-            if solver == "mcp":
-                nlp.minimize(**problem)
-            else:
-                optimize.minimize(method=solver, **problem)
+            options = {"gtol": 1e-7, "xtol": 1e-4} if curved else {"ftol": 1e-8}
+            optimize.minimize(method=solver, options={"maxiter": _ITERATIONS} | options, **problem)
 
-    def _promising(self, z: Array, units: Array) -> bool:
-        """Whether z is no worse than the iterate in the objective, or better in the constraints."""
+    def _follow_fits(self, problem: dict[str, Any], step: Array, units: Array) -> None:
+        """Solve each fit's own problem within a box, and fit again where the simulation bears it out.
+
+        The complementarity solver needs a gradient at every trial point, which only a fit gives cheaply.
+        """
+        start, u, reach = self.iterate.z, problem["x0"], 1.0
+        for _ in range(_ITERATIONS):
+            box = optimize.Bounds(u - reach, u + reach)
+            trial = nlp.minimize(**problem | {"x0": u}, bounds=box, options={"maxiter": 20}).x
+            if (length := np.abs(trial - u).max()) < 1e-4:
+                return
+            if self._better(start + step @ trial, units):
+                self._jacobian(start + step @ trial)
+                u, reach = trial, max(reach, 2 * length)
+            else:
+                reach = length / 4
+
+    def _better(self, z: Array, units: Array) -> bool:
+        """Whether the simulation at z beats the iterate in the objective, or else in the constraints."""
         if (sample := self._sample(z)) is None:
             return False
         new, old = self._search.values(sample), self._search.values(self.iterate)
         nearer = (self._criteria.excess(new) - self._criteria.excess(old)) @ (1 / units[1:]) < 0
-        return bool(new[0] <= old[0] or nearer)
+        return bool(new[0] < old[0] or nearer)
 
     def almost_feasible(self) -> bool:
         """Whether the last point is infeasible, but within a radius of meeting each constraint."""
@@ -255,7 +266,7 @@ class _Stage:
     def _values(self, z: Array) -> Array:
         slopes = self._jacobians[self.iterate.x.tobytes()]
         if sample := self._sample(z):
-            # All but SLSQP also ask outside the region, where the functions are continued linearly.
+            # trust-constr also asks outside the region, where the functions are continued linearly.
             return self._search.values(sample) + (
                 0 if self._space.region.holds(z) else slopes @ (z - sample.z)
             )
