@@ -157,6 +157,8 @@ class RayPool:
             for worker, hello in early:
                 if held := self._workers.get(worker):
                     held.node = hello.host.rpartition("/")[2]
+                    if not any(node.startswith(held.node) for node in self._nodes):
+                        self._count_nodes()  # it joined since the last census
                     listener(worker, hello)
 
     def _stored(self, package: Package) -> Any:
@@ -168,10 +170,13 @@ class RayPool:
 
     def _take_census(self) -> None:
         while not self._closed.wait(_CENSUS_SECONDS) and ray.is_initialized():
-            with suppress(ray.exceptions.RayError):
-                if (nodes := _census()) != self._nodes:
-                    self._nodes = nodes
-                    self.wake()
+            self._count_nodes()
+
+    def _count_nodes(self) -> None:
+        with suppress(ray.exceptions.RayError):
+            if (nodes := _census()) != self._nodes:
+                self._nodes = nodes
+                self.wake()
 
 
 def _census() -> dict[str, Node]:
