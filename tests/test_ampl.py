@@ -96,6 +96,14 @@ def test_without_casadi_the_extra_is_named():
     assert "extra `nlp`" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.parametrize(("name", "stub"), [("m.1.nl", "m.1"), ("m.1.NL", "m.1.NL")])
+def test_the_stub_may_have_its_extension_or_not(tmp_path, monkeypatch, name, stub):
+    workshop().write(str(tmp_path / name), format="nl")
+    monkeypatch.setattr(sys, "argv", ["qso-nlp", str(tmp_path / stub), "-AMPL", "wantsol=1"])
+    assert command.main() == 0
+    assert (tmp_path / "m.1.sol").read_text().endswith("objno 0 0\n")
+
+
 def test_duals_of_a_minimisation_have_the_other_sign(run):
     m = workshop()
     m.profit.set_value(-m.profit.expr)

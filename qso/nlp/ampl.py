@@ -21,8 +21,9 @@ class Options(outcome.Options):
 
 def solve_stub(stub: str, given: Mapping[str, str]) -> str:
     """Returns the message that the solution file begins with."""
-    options, stub = read_table(Options, given, "options"), stub.removesuffix(".nl")
-    nl = read_nl(Path(f"{stub}.nl"), options.objno)
+    options = read_table(Options, given, "options")
+    file = Path(stub if stub.lower().endswith(".nl") else f"{stub}.nl")
+    nl, sol = read_nl(file, options.objno), file.with_suffix(".sol")
     solution = solver.solve(program_of(nl), options)
     sign = -1.0 if nl.maximise else 1.0
     which = f" {options.objno} of {nl.objectives}" * (nl.objectives > 1 and options.objno > 0)
@@ -31,9 +32,9 @@ def solve_stub(stub: str, given: Mapping[str, str]) -> str:
         f"{solution.iterations} iterations; objective{which} = {sign * solution.values.objective + 0.0:.10g}"
     )
     try:
-        Path(f"{stub}.sol").write_text(_sol(message, nl, solution, sign, options.objno))
+        sol.write_text(_sol(message, nl, solution, sign, options.objno))
     except OSError as error:
-        raise QsoError(f"{stub}.sol: cannot be written: {error.strerror}") from error
+        raise QsoError(f"{sol}: cannot be written: {error.strerror}") from error
     return message
 
 

@@ -71,7 +71,9 @@ class _Reader:
         if not self._text.lstrip().startswith("g"):
             raise ProblemError("is not an .nl file, whose first line is like `g3 1 1 0`")
         if not self._text.rstrip(" \t").endswith("\n"):
-            raise ProblemError(f"has no line break at its end, {_CUT}")
+            raise ProblemError(
+                "may be cut short, as its last line has no end; if it is whole, add a line break"
+            )
         try:
             options = self._header()
             for first, *rest in self._lines:
