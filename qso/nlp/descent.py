@@ -71,7 +71,7 @@ class Descents:
             self._note(program, point.values)
             step = (np.abs(point.values.x - last.values.x) / np.maximum(np.abs(last.values.x), 1.0)).max()
             gain, last = last.values.objective - point.values.objective, point
-            if step > 0.01 and gain > options.aim / 100 * abs(point.values.objective):
+            if step > 1e-4 and gain > options.aim / 100 * abs(point.values.objective):
                 # A gentle slope, such as that of log x, is within `tol` and can go on for a long way.
                 best, least, polished = None, options.tol, 0
             elif (error := _error(program, conditions, point, at_rest=step < 1e-9)) <= least:
