@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from qso.arrays import Array
 from qso.errors import ProblemError
-from qso.outputs import Layout, Outputs, UnusableOutputs, plain
+from qso.outputs import LARGEST, Layout, Outputs, UnusableOutputs, plain
 
 MAX_WARM_START = 100_000
 
@@ -90,7 +90,7 @@ def point(name: str, value: ArrayLike) -> Array:
 
 
 def limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
-    """`size` lower and upper limits, where None stands for no limit."""
+    """`size` lower and upper limits, where None or a huge number stands for no limit."""
 
     def side(values: Any, missing: float) -> Array:
         entries = np.array(values, dtype=object, ndmin=1)
@@ -102,9 +102,7 @@ def limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
         raise ProblemError(f"{name}: expected {size} lower and {size} upper limits, as numbers") from None
     for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
         raise ProblemError(f"{name}: no value lies between {low[i]} and {high[i]} (entry {i})")
-    return np.where(low < -1e100, -np.inf, low), np.where(
-        high > 1e100, np.inf, high
-    )  # the largest float is none
+    return np.where(low <= -LARGEST, -np.inf, low), np.where(high >= LARGEST, np.inf, high)
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:

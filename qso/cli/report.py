@@ -12,11 +12,12 @@ from qso.report.record import read_run
 
 def write_report(run_dir: Path, output: Path | None) -> None:
     run_dir = run_directory(run_dir)
-    spare_journal(run_dir, output or run_dir / "report.html")
+    target = output or run_dir / "report.html"
+    spare_journal(run_dir, target)
     if is_comparison(run_dir):
         report_comparison(run_dir, output)
         return
-    run, output = read_run(run_dir), output or run_dir / "report.html"
-    with output_to(output) as stream:
+    run = read_run(run_dir)
+    with output_to(target) as stream:
         stream.write(page(run))
-    print(output)
+    print(target)

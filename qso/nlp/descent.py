@@ -117,7 +117,7 @@ class Descents:
 
 def _error(program: Program, conditions: Conditions, point: Point, at_rest: bool) -> float:
     """The scaled error counts too, or a small enough objective would be solved anywhere."""
-    scaled = float(np.abs(conditions.system.error(point)).max()) / 100
+    scaled = conditions.system.error(point) / 100
     return max(program.error(point.values, point.multipliers, rounded=at_rest), scaled)
 
 

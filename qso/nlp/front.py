@@ -45,22 +45,23 @@ def minimize(
     given = constraints if isinstance(constraints, Sequence) else [constraints] * (constraints is not None)
     blocks = [_Block(f"constraint {i}", c, np.clip(start, lower, upper)) for i, c in enumerate(given)]
     floor, ceiling = np.hstack([np.empty((2, 0)), *(block.limits for block in blocks)])
+    no_rows = sparse.csr_array((0, n))
 
     def functions(x: Array) -> Values | None:
         if not np.isfinite(objective := _vector("fun", fun(x.copy()), 1)[0]):
             return None
         values = np.concatenate([[], *(block.values(x) for block in blocks)])
         gradient = _vector("jac", jac(x.copy()), n)
-        jacobian = sparse.vstack([sparse.coo_array((0, n)), *(block.jacobian(x) for block in blocks)])
-        return Values(x, float(objective), gradient, values, jacobian.tocsr())
+        jacobian = sparse.vstack([block.jacobian(x) for block in blocks], "csr") if blocks else no_rows
+        return Values(x, float(objective), gradient, values, jacobian)
 
     def hessian(x: Array, weight: float, weights: Array) -> sparse.coo_array:
         assert hess
         shares = np.split(weights, np.cumsum([block.size for block in blocks], dtype=int))
-        terms = (block.hessian(x, share) for block, share in zip(blocks, shares, strict=False))
+        terms = (b.hessian(x, share) for b, share in zip(blocks, shares, strict=False) if not b.linear)
         return sum(terms, weight * _matrix("hess", hess(x.copy()), n, n)).tocoo()
 
-    exact = callable(hess) and all(block.has_hessian for block in blocks)
+    exact = callable(hess) and all(block.linear or block.has_hessian for block in blocks)
     program = Program(start, lower, upper, floor, ceiling, functions, hessian if exact else None)
     solution = solver.solve(program, settings)
     values, multipliers = solution.values, solution.multipliers
@@ -94,11 +95,8 @@ def complementarity(
         return newton.State(z, f) if np.isfinite(f).all() else None
 
     def jacobian(state: newton.State) -> sparse.coo_array:
-        matrix = _matrix("jac", jac(state.z.copy()), n, n)
+        matrix = _matrix("jac", jac(state.z.copy()), n, n).tocoo()
         return sparse.coo_array((np.nan_to_num(matrix.data, posinf=0.0, neginf=0.0), matrix.coords), (n, n))
-
-    def error(state: newton.State) -> float:
-        return float(np.abs(system.error(state)).max())
 
     system = newton.System(lower, upper, evaluate, jacobian)
     start, iterations = np.clip(start, lower, upper), 0
@@ -106,21 +104,22 @@ def complementarity(
         if not (best := next(filter(None, map(evaluate, starts(start, lower, upper))), None)):
             return _result(Status.UNDEFINED, x=start, fun=start * np.nan, nit=0)
         for state in islice(newton.iterate(system, best), stop.maxiter):
-            best, iterations = min(best, state, key=error), iterations + 1
-            if error(best) <= stop.aim:
+            best, iterations = min(best, state, key=system.error), iterations + 1
+            if system.error(best) <= stop.aim:
                 break
-    status = Status.LIMIT if iterations == stop.maxiter else Status.STALLED
-    return _result(Status.SOLVED if error(best) <= stop.tol else status, x=best.z, fun=best.f, nit=iterations)
+    failure = Status.LIMIT if iterations == stop.maxiter else Status.STALLED
+    status = Status.SOLVED if system.error(best) <= stop.tol else failure
+    return _result(status, x=best.z, fun=best.f, nit=iterations)
 
 
 class _Block:
     """One of SciPy's constraints, with the shapes of what it returns checked."""
 
     def __init__(self, name: str, given: Any, x: Array) -> None:
-        if isinstance(given, LinearConstraint):
-            matrix = _matrix(name, given.A, given.A.shape[0], x.size).tocsr()
-            flat = sparse.coo_array((x.size, x.size))
-            given = NonlinearConstraint(matrix.dot, given.lb, given.ub, lambda _: matrix, lambda *_: flat)
+        self.linear = isinstance(given, LinearConstraint)
+        if self.linear:
+            matrix = _matrix(name, given.A, given.A.shape[0], x.size)
+            given = NonlinearConstraint(matrix.dot, given.lb, given.ub, lambda _: matrix)
         if not isinstance(given, NonlinearConstraint) or not callable(given.jac):
             raise ProblemError(
                 f"{name} must be a LinearConstraint, or a NonlinearConstraint with a function as jac"
@@ -134,10 +133,10 @@ class _Block:
     def values(self, x: Array) -> Array:
         return _vector(self._name, self._given.fun(x.copy()), self.size)
 
-    def jacobian(self, x: Array) -> sparse.coo_array:
+    def jacobian(self, x: Array) -> sparse.csr_array:
         return _matrix(f"{self._name}: jac", self._given.jac(x.copy()), self.size, x.size)
 
-    def hessian(self, x: Array, weights: Array) -> sparse.coo_array:
+    def hessian(self, x: Array, weights: Array) -> sparse.csr_array:
         return _matrix(f"{self._name}: hess", self._given.hess(x.copy(), weights), x.size, x.size)
 
 
@@ -148,11 +147,11 @@ def _vector(name: str, returned: Any, size: int) -> Array:
     raise ProblemError(f"{name} must give {size} number{'s' * (size != 1)}, not {returned!r}")
 
 
-def _matrix(name: str, returned: Any, rows: int, columns: int) -> sparse.coo_array:
+def _matrix(name: str, returned: Any, rows: int, columns: int) -> sparse.csr_array:
     with suppress(TypeError, ValueError):
         entries = returned if sparse.issparse(returned) else np.array(returned, float, ndmin=2)
         if entries.shape == (rows, columns) and returned is not None:
-            return sparse.coo_array(entries, dtype=float)
+            return sparse.csr_array(entries, dtype=float, copy=True)
     raise ProblemError(f"{name} must give a matrix of shape {(rows, columns)}, not {returned!r}")
 
 

@@ -74,8 +74,7 @@ class Conditions:
         return direction[: self._size.size] * self._size
 
     def _evaluate(self, z: Array) -> Point | None:
-        program = self._program
-        values = program.evaluate(np.clip(z[: self._size.size] * self._size, program.lower, program.upper))
+        values = self._program.evaluate(self._program.inside(z[: self._size.size] * self._size))
         return self._point(z, values) if values else None
 
     def _point(self, z: Array, values: Values) -> Point:

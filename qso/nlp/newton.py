@@ -58,9 +58,9 @@ class System(Generic[S]):
     def is_primal(self) -> Mask:
         return np.arange(self.lower.size) < (self.primal or self.lower.size)
 
-    def error(self, state: State) -> Array:
-        """The natural residual z − π(z − F), in a form that does not round F away beside a large z."""
-        return np.clip(state.f, state.z - self.upper, state.z - self.lower)
+    def error(self, state: State) -> float:
+        """The natural residual ‖z − π(z − F)‖∞, in a form that does not round F away beside a large z."""
+        return float(np.abs(np.clip(state.f, state.z - self.upper, state.z - self.lower)).max())
 
 
 def iterate(system: System[S], start: S, gamma: float = 0.0) -> Iterator[S]:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from qso.arrays import Array
 from qso.errors import ProblemError, at
+from qso.outputs import LARGEST
 from qso.text import decode_leniently, read_bytes
 
 MAX_BYTES = 256 * 2**20
@@ -222,7 +223,7 @@ class _Reader:
                 raise ValueError
         if not (lower < math.inf and upper > -math.inf):
             raise ValueError
-        return lower if lower > -1e100 else -math.inf, upper if upper < 1e100 else math.inf
+        return lower if lower > -LARGEST else -math.inf, upper if upper < LARGEST else math.inf
 
     def _check_whole(self) -> None:
         count = self._count

@@ -46,6 +46,10 @@ class Program:
         parts = (v.objective, v.gradient, v.constraints, v.jacobian.data)
         return v if all(np.isfinite(part).all() for part in parts) else None
 
+    def inside(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return np.clip(x, self.lower, self.upper)
+
     def unknown(self, x: Array) -> Values:
         """What stands for the values where there are none."""
         m = self.floor.size

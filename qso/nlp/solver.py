@@ -30,7 +30,7 @@ class _Solver:
         self._options, self.descents = options, Descents(options)
 
     def solve(self, program: Program) -> Solution:
-        x = np.clip(program.start, program.lower, program.upper)
+        x = program.inside(program.start)
         if (program.lower > program.upper).any() or (program.floor > program.ceiling).any():
             return _without_multipliers(Status.CROSSED, program.unknown(x))
         candidates = map(program.evaluate, starts(x, program.lower, program.upper))
@@ -100,7 +100,7 @@ def _doubts(program: Program, start: Values, found: Found) -> Iterator[Values]:
     if direction is None and np.allclose(x, start.x, atol=1e-6):  # as at 0, where xyz has no curvature either
         direction = _inwards(program, x)
     if direction is not None:
-        sides = (np.clip(x + step * direction, program.lower, program.upper) for step in (0.1, -0.1))
+        sides = (program.inside(x + step * direction) for step in (0.1, -0.1))
         yield from filter(None, map(program.evaluate, sides))
 
 
@@ -109,9 +109,7 @@ def _origins(program: Program, first: Values, last: Values) -> Iterator[Values]:
     if not far_out(program, last):  # there, rounding hides whether the constraints are met
         yield last
     yield first
-    if distant := program.evaluate(
-        np.clip(first.x + _inwards(program, first.x, 100), program.lower, program.upper)
-    ):
+    if distant := program.evaluate(program.inside(first.x + _inwards(program, first.x, 100))):
         yield distant
 
 

@@ -61,8 +61,9 @@ def screen(simulate: Simulate, cases: Cases, risk: float, budget: float) -> dict
         seen = np.array([y for own in rows.values() for y in own])
         for i in doubtful:
             if layout and len(rows[i]) == length:
-                share = risk / len(LOOKS) / len(cases)
-                findings[i] = _judge(*cases[i], layout, np.array(rows[i]), seen, share)
+                findings[i] = _judge(
+                    *cases[i], layout, np.array(rows[i]), seen, risk / len(LOOKS) / len(cases)
+                )
             else:
                 findings.pop(i, None)
         doubtful = [i for i in doubtful if i in findings and not findings[i].established]
