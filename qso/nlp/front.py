@@ -61,7 +61,7 @@ def minimize(
         terms = (b.hessian(x, share) for b, share in zip(blocks, shares, strict=False) if not b.linear)
         return sum(terms, weight * _matrix("hess", hess(x.copy()), n, n)).tocoo()
 
-    exact = callable(hess) and all(block.linear or block.has_hessian for block in blocks)
+    exact = callable(hess) and all(block.has_hessian for block in blocks)
     program = Program(start, lower, upper, floor, ceiling, functions, hessian if exact else None)
     solution = solver.solve(program, settings)
     values, multipliers = solution.values, solution.multipliers
@@ -128,7 +128,7 @@ class _Block:
         with np.errstate(all="ignore"):
             self.size = np.size(given.fun(x.copy()))
         self.limits = limits(name, given.lb, given.ub, self.size)
-        self.has_hessian = callable(given.hess)
+        self.has_hessian = self.linear or callable(given.hess)
 
     def values(self, x: Array) -> Array:
         return _vector(self._name, self._given.fun(x.copy()), self.size)

@@ -61,9 +61,8 @@ def screen(simulate: Simulate, cases: Cases, risk: float, budget: float) -> dict
         seen = np.array([y for own in rows.values() for y in own])
         for i in doubtful:
             if layout and len(rows[i]) == length:
-                findings[i] = _judge(
-                    *cases[i], layout, np.array(rows[i]), seen, risk / len(LOOKS) / len(cases)
-                )
+                share = risk / len(LOOKS) / len(cases)
+                findings[i] = _judge(*cases[i], layout, np.array(rows[i]), seen, share)
             else:
                 findings.pop(i, None)
         doubtful = [i for i in doubtful if i in findings and not findings[i].established]
