@@ -72,7 +72,7 @@ class _Parent:
         y, layout = self._parent.points[task.x].outputs[task.replication], self._parent.layout
         if y is None or layout is None:
             return Failure("output", "it failed")
-        return dict(zip(layout.names, y.tolist(), strict=True)) if layout.names else y.tolist()
+        return layout.outputs(y)
 
 
 class Lane:

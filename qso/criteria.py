@@ -1,12 +1,15 @@
 """The cheap, known part of a problem: objective and constraints, given the outputs as a vector."""
 
+import copy
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from qso.arrays import Array, Mask
+from qso.arrays import Array, Indices, Mask
+from qso.dependence import dependencies
 from qso.errors import ProblemError, suggest
-from qso.outputs import Layout, overflowed
+from qso.outputs import Indexed, Layout, Subset, overflowed
 from qso.problem import Function, Problem, limits
 
 FEASIBILITY_TOLERANCE = 1e-6
@@ -22,6 +25,9 @@ class Criteria:
                 f"the simulator has several outputs ({layout}), so say what to minimise: objective=f(x, y)"
             )
         self.layout = layout
+        self._indexed: Callable[[Array], Indexed] = layout.indexed
+        self.used = np.zeros(layout.size, dtype=bool)
+        """The outputs that f or c have been seen to depend on. The others need no model."""
         self.is_output = problem.objective is None and not problem.constraints
         """Whether there is nothing to it but the simulator's one output."""
         self._objective = problem.objective
@@ -69,21 +75,32 @@ class Criteria:
     def _relative_excess(self, values: Array) -> Array:
         return self.excess(values) / np.where(values[1:] < self.lower, *self._units)
 
-    def outputs_in_use(self, x: Array, y: Array) -> Mask:
-        """Which outputs f or c respond to. The others need no good model."""
-        here = self.modelled(x, y)
-        changes = np.diag(0.5 * np.abs(y) + 1.0)
-        return np.array(
-            [
-                any((self.modelled(x, y + sign * change) != here).any() for sign in (1, -1))
-                for change in changes
-            ]
-        )
+    def note_use(self, x: Array, y: Array) -> Mask:
+        """Bring `used` up to date with a simulated point. An output may count only in part of the space."""
+        self.used[self._dependencies(x, y, ~self.used)] = True
+        return self.used
+
+    def missing(self, x: Array, y: Array) -> Indices:
+        """The outputs that are NaN, although f or c depend on them here."""
+        return self._dependencies(x, y, np.isnan(y))
+
+    def restricted(self, positions: Indices, y: Array) -> "Criteria":
+        """The same functions of these outputs alone, with the others held at y."""
+        if positions.size == self.layout.size:
+            return self
+        narrowed = copy.copy(self)
+        narrowed._indexed = Subset(self.layout, positions, y).indexed
+        return narrowed
+
+    def _dependencies(self, x: Array, y: Array, among: Mask) -> Indices:
+        if self._objective is None:
+            return np.flatnonzero(among)
+        return dependencies(partial(self.modelled, x), y, np.flatnonzero(among))
 
     def _call(self, fun: Function, name: str, x: Array, y: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                returned = fun(x.copy(), self.layout.indexed(y))
+                returned = fun(x.copy(), self._indexed(y))
         except ArithmeticError:  # as NumPy's numbers would have it
             if fun is not self._objective:
                 raise

@@ -1,6 +1,6 @@
 """The errors that users meet, and the wording that they share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -31,7 +31,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = {name.lower(): name for name in known}
     if close := get_close_matches(word.lower(), names, n=1):
         return f"did you mean {names[close[0]]!r}?"
-    return f"choose from {', '.join(names.values())}" if names else "remove it"
+    return f"choose from {listed(list(names.values()))}" if names else "remove it"
+
+
+def listed(names: Sequence[str], most: int = 30) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def whole(name: str, value: object, least: int) -> int:

@@ -1,5 +1,6 @@
 """The gateway. Every simulation passes here, and so do the bounds, the budget, the cache and the journal."""
 
+import copy
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -13,10 +14,10 @@ from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError
 from qso.journal import Recommendation
 from qso.messages import Attempt, Failure, Outcome, Task
-from qso.outputs import Layout, UnusableOutputs
+from qso.outputs import Layout, UnusableOutputs, why_unusable
 from qso.problem import Problem
 from qso.result import Step
-from qso.rundir import RunDirectory, jsonable
+from qso.rundir import RunDirectory
 from qso.session import News
 
 log = logging.getLogger("qso")
@@ -189,13 +190,15 @@ class Evaluator:
         step = Step(nfev, x.copy(), float(values[0]), outputs, self.criteria.violation(values))
         self.history.append(step)
         if self._run_directory:
-            entry = Recommendation(nfev, x.tolist(), step.fun, jsonable(outputs), step.violation)
+            entry = Recommendation(
+                nfev, x.tolist(), step.fun, self.criteria.layout.outputs(y), step.violation
+            )
             self._run_directory.journal.recommend(len(self.history) - 1, entry)
         if self._watch:
             self._watch(self)
         if moved and self._callback:
             try:
-                stop = self._callback(step)
+                stop = self._callback(copy.deepcopy(step))
             except StopIteration:
                 stop = True
             if stop is True or stop is np.True_:
@@ -239,6 +242,15 @@ class Evaluator:
                     self._file(task, outcomes[task])
 
     def _listen(self, news: News, outcomes: dict[Task, Outcome]) -> None:
+        news = [
+            (
+                task,
+                item._replace(outcome=self._judged(task, item.outcome))
+                if isinstance(item, Attempt)
+                else item,
+            )
+            for task, item in news
+        ]
         if self._run_directory:
             self._run_directory.record(self.rounds, news)
         results = {task: item.outcome for task, item in news if isinstance(item, Attempt) and item.final}
@@ -255,9 +267,20 @@ class Evaluator:
             self.nfev += 1
             self.failures += isinstance(outcome, Failure)
 
+    def _judged(self, task: Task, outcome: Outcome) -> Outcome:
+        """A simulation has failed if the objective or a constraint depends on an output that it lacks."""
+        if isinstance(outcome, Failure):
+            return outcome
+        layout, x = self.layout or Layout.of(outcome), np.array(task.x)
+        with suppress(UnusableOutputs):  # another layout is dealt with on filing, in the order asked for
+            if np.isnan(y := layout.vector(outcome)).any():
+                for i in (self._criteria or Criteria(self.problem, layout, x, y)).missing(x, y):
+                    return Failure("output", why_unusable(layout.label(int(i)), np.nan))
+        return outcome
+
     def _file(self, task: Task, outcome: Outcome, simulated: bool = True) -> None:
-        y = None
-        if not isinstance(outcome, Failure):
+        y, failed = None, isinstance(outcome, Failure)
+        if not isinstance(outcome := self._judged(task, outcome), Failure):
             self.layout = self.layout or Layout.of(outcome)
             try:
                 y = self.layout.vector(outcome)
@@ -267,9 +290,13 @@ class Evaluator:
             except UnusableOutputs as error:
                 if not self._confirmed:
                     raise ProblemError(f"warm_start does not match the simulator: {error}") from None
-                self.failures += 1
                 outcome = Failure("output", str(error))
-                self._warn(task, outcome)
+        if isinstance(outcome, Failure) and not failed:
+            if not simulated:
+                log.warning("warm_start: the row at x = %s is left out: %s", list(task.x), outcome.message)
+                return
+            self.failures += 1
+            self._warn(task, outcome)
         if isinstance(outcome, Failure):
             self.first_failure = self.first_failure or outcome
         if task.x not in self.points:

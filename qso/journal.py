@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import json
+import math
 import os
 import sqlite3
 import time
@@ -13,11 +14,16 @@ from typing import Any, NamedTuple, Self
 
 from qso.errors import JournalError
 from qso.messages import Attempt, Failure, Outcome, Task
+from qso.outputs import NamedList, Outputs
 from qso.version import __version__
 
 FORMAT = 1
 FILE = "journal.sqlite"
 _APPLICATION = int.from_bytes(b"qso\0")
+_SEQUENCE = "outputs have positions"
+_RECOMMENDATIONS = """
+SELECT nfev, x, fun, outputs, violation FROM recommendations WHERE leg = ? ORDER BY position
+"""
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -63,7 +69,7 @@ class Recommendation(NamedTuple):
     nfev: int
     x: list[float]
     fun: float
-    outputs: list[float] | dict[str, float]
+    outputs: Outputs
     violation: float
 
 
@@ -72,11 +78,12 @@ class Reader:
 
     def __init__(self, directory: Path, create: bool = False) -> None:
         self.directory = directory
-        self._path = directory / FILE
+        self._path, self._opened = directory / FILE, False
         if not create and not self._path.is_file():
             raise JournalError(f"{directory} is not a run directory: it has no {FILE}")
         with self._guarded():
             self._db = sqlite3.connect(self._path, timeout=120, check_same_thread=False)
+        self._opened = True
         try:
             self._check_format(create)
         except BaseException:
@@ -117,17 +124,16 @@ class Reader:
             "SELECT id, round, x, replication, outputs, failure, error FROM attempts"
             " WHERE final AND id > ? ORDER BY id LIMIT 2000"
         )
-        last = 0
+        last, sequence = 0, bool(self.fact(_SEQUENCE))
         while rows := self.query(sql, last):
             for last, round_, x, replication, outputs, failure, error in rows:
-                outcome = Failure(failure, error) if outputs is None else json.loads(outputs)
+                outcome = Failure(failure, error) if outputs is None else decode_outputs(outputs, sequence)
                 yield Simulation(last, round_, tuple(json.loads(x)), replication, outcome)
 
     def recommendations(self) -> list[Recommendation]:
         """Those of the last leg."""
-        sql = "SELECT nfev, x, fun, outputs, violation FROM recommendations WHERE leg = ? ORDER BY position"
-        rows = self.query(sql, self.leg().number)
-        return [Recommendation(nfev, json.loads(x), fun, json.loads(y), v) for nfev, x, fun, y, v in rows]
+        rows = self.query(_RECOMMENDATIONS, self.leg().number)
+        return [Recommendation(nfev, json.loads(x), fun, decode_outputs(y), v) for nfev, x, fun, y, v in rows]
 
     def _check_format(self, create: bool) -> None:
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):
@@ -145,6 +151,10 @@ class Reader:
         try:
             yield
         except sqlite3.OperationalError as error:
+            if self._opened and not self._path.exists():
+                raise JournalError(
+                    f"{self._path} was deleted or moved during the run, and this run cannot add to it"
+                ) from error
             raise JournalError(
                 f"cannot use {self._path}: {error}. What it holds is safe: see to the disk's "
                 "free space and permissions, and run the same command again"
@@ -166,7 +176,8 @@ class Journal(Reader):
             self.query("PRAGMA journal_mode = PERSIST")
             if not self.query("SELECT 1 FROM legs"):
                 self.begin_leg()
-            self._recorded = self.recommendations()
+            self._recorded = self.query(_RECOMMENDATIONS, self.leg().number)
+            self._sequence = bool(self.fact(_SEQUENCE))
             self._leg = self.leg()
         except BaseException:
             os.close(self._lock)
@@ -185,18 +196,21 @@ class Journal(Reader):
     def record(self, round_: int, attempts: Iterable[tuple[Task, Attempt]]) -> None:
         rows = []
         for task, (_, outcome, *details) in attempts:
-            result = (None, *outcome) if isinstance(outcome, Failure) else (json.dumps(outcome), None, None)
+            if isinstance(outcome, NamedList) and not self._sequence:  # JSON has no such thing
+                self.state(**{_SEQUENCE: True})
+                self._sequence = True
+            result = (None, *outcome) if isinstance(outcome, Failure) else (_encode(outcome), None, None)
             rows.append((round_, json.dumps(task.x), task.replication, *map(_storable, result), *details))
         self._write(("INSERT INTO attempts VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows))
 
     def recommend(self, position: int, step: Recommendation) -> None:
         """Record a leg's recommendation, unless a replay is only repeating it."""
-        if self._recorded[position : position + 1] == [step]:
+        entry = (step.nfev, json.dumps(step.x), step.fun, _encode(step.outputs), step.violation)
+        if self._recorded[position : position + 1] == [entry]:
             return
-        self._recorded[position:] = [step]
-        nfev, x, fun, outputs, violation = step
+        self._recorded[position:] = [entry]
         key = (self._leg.number, position)
-        row = (*key, nfev, json.dumps(x), fun, json.dumps(outputs), violation, time.time())
+        row = (*key, *entry, time.time())
         self._write(
             ("DELETE FROM recommendations WHERE leg = ? AND position >= ?", [key]),
             ("INSERT INTO recommendations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", [row]),
@@ -263,6 +277,25 @@ def has_writer(directory: Path) -> bool:
     except OSError as error:
         return error.errno == errno.EAGAIN
     return False
+
+
+def decode_outputs(text: str, sequence: bool = False) -> Outputs:
+    """With `sequence`, named outputs also have positions."""
+    outputs = json.loads(text)
+    if isinstance(outputs, dict):
+        outputs = {name: math.nan if value is None else value for name, value in outputs.items()}
+        return NamedList(outputs.values(), outputs) if sequence else outputs
+    return (
+        [math.nan if value is None else value for value in outputs] if isinstance(outputs, list) else outputs
+    )
+
+
+def _encode(outputs: Outputs) -> str:
+    """JSON has no NaN, so a missing output is null."""
+    content = dict(outputs.items()) if isinstance(outputs, NamedList) else outputs
+    with suppress(ValueError):
+        return json.dumps(content, allow_nan=False)
+    return json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None))
 
 
 def _storable(text: str | None) -> str | None:

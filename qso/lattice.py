@@ -5,10 +5,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qso.arrays import Array
 from qso.problem import Problem
-
-
-class EmptyRegion(Exception):
-    """No point meets the bounds and linear constraints."""
+from qso.region import EmptyRegion
 
 
 class Lattice:

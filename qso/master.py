@@ -1,5 +1,6 @@
 """The master: holds workers across calls, and farms batches of simulations out to them."""
 
+import logging
 import os
 import weakref
 from collections.abc import Callable, Iterable, Mapping
@@ -16,6 +17,7 @@ from qso.pools.local import LocalPool, core_count
 from qso.problem import point
 from qso.session import InlineLink, Link, News, OwnPool, Session
 from qso.simulators.function import Simulator
+from qso.simulators.identity import holds_generator
 from qso.simulators.packing import find_files, pack
 
 MAX_LOCAL_WORKERS = 1024
@@ -149,6 +151,15 @@ class Master:
                 raise ProblemError("a timeout needs a worker process to kill; use Master(workers=1) or more")
             return Session(lambda good: InlineLink(simulator, replace(terms, known_good=good, copies=False)))
         package = pack(simulator, self._ship)
+        if (
+            (self._ship is not None or self.workers > 1)
+            and not simulator.external
+            and holds_generator(simulator.function)
+        ):
+            logging.getLogger("qso").warning(
+                "the simulator uses a random number generator that was made outside it. Each worker gets a "
+                "copy, so they may draw the same numbers; take (x, run) and draw from run.numpy(0) instead"
+            )
         name = name or getattr(simulator.function, "__name__", type(simulator.function).__name__)
         return Session(
             lambda good: backend.link(name, replace(terms, simulator=package.key, known_good=good), package)

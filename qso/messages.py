@@ -109,6 +109,7 @@ class Saved(NamedTuple):
 class Done(NamedTuple):
     outcome: Outcome
     seconds: float
+    notes: tuple[str, ...] = ()
 
 
 class Gone(NamedTuple):

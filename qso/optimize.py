@@ -1,22 +1,27 @@
 """The functions that users call."""
 
 import copy
+import itertools
+import logging
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError, whole
 from qso.evaluator import Evaluator, Plan, Point
 from qso.master import Master
+from qso.outputs import Layout
 from qso.problem import Function, Problem
 from qso.result import Gradient, Result, Step
+from qso.returned import fields_of
 from qso.search import Context, Settings, master_for, search, space_for
 from qso.settings import read_table
 from qso.simulators.function import Simulator
@@ -24,6 +29,7 @@ from qso.solvers.estimator import Estimator, EstimatorOptions
 from qso.solvers.methods import METHODS
 from qso.solvers.path import SamplePath
 from qso.streams import solver_generator
+from qso.warmstart import read_evaluations
 
 
 def minimize(
@@ -47,12 +53,14 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     warm_start: tuple[ArrayLike, Any] | None = None,
     starts: int = 1,
+    log: bool | Sequence[bool | None] | None = None,
+    failure_value: float | None = None,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
     Args:
         simulate: `simulate(x)` is deterministic; `simulate(x, run)` runs one replication. It
-            returns a number, a sequence or a mapping of names to numbers.
+            returns a number, a sequence, or numbers with names, such as a dict or a dataclass.
         x0: The start. It is moved inside the bounds and linear constraints if it lies outside.
         bounds: (lower, upper) pairs with None or ±inf for no limit, or SciPy's `Bounds`.
         objective: f(x, y); by default the simulator's only output.
@@ -71,6 +79,8 @@ def minimize(
         options: The method's own settings; see docs/reference.md.
         warm_start: Earlier evaluations as (points, outputs). They cost nothing, and the best is the start.
         starts: Searches from spread-out starts, which share the workers and the budget.
+        log: Whether to search each variable on a log scale; by default, if its bounds span decades.
+        failure_value: An output that stands for a failure, such as 1e20.
     """
     settings = Settings.stated(
         budget=budget,
@@ -83,9 +93,31 @@ def minimize(
         starts=starts,
         options=options,
     )
-    problem = Problem.stated(x0, bounds, objective, constraints, warm_start, integers)
+    simulator = Simulator.of(simulate).with_failure_value(failure_value)
+    problem = Problem.stated(x0, bounds, objective, constraints, integers, log)
+    names = (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
+    earlier = read_evaluations(warm_start, problem.start.size, names, simulator.failure_value)
+    simulator, problem = simulator.for_problem(
+        replace(problem, warm_start=earlier), _needed(problem, simulator)
+    )
+    for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
+        logging.getLogger("qso").warning("%s", warning)
     context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
-    return search(Simulator.of(simulate).with_integers(problem.integers), problem, settings, workers, context)
+    return search(simulator, problem, settings, workers, context)
+
+
+def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:
+    """The outputs that are known to count before any is simulated. The others are judged as they come."""
+    if problem.objective is None:
+        return None
+    if not (names := simulator.outputs):
+        return frozenset()
+    x, y = np.clip(problem.start, problem.lower, problem.upper), np.ones(len(names))
+    try:
+        used = Criteria(problem, Layout(y.size, names), x, y).note_use(x, y)
+    except Exception:  # made-up outputs may not suit the objective, and real ones will show any mistake
+        return None
+    return frozenset(itertools.compress(names, used))
 
 
 @dataclass(frozen=True)
@@ -118,7 +150,7 @@ def gradient(
             the radius goes on from its radius, and a poor fit at the same x is taken further.
         options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
     """
-    problem, simulator = Problem.stated(x, bounds), Simulator.of(simulate)
+    problem, simulator = Problem.stated(x, bounds, log=False), Simulator.of(simulate)
     if previous is not None:
         _check_previous(previous, simulator)
     if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from qso.arrays import Array
 from qso.errors import ProblemError
-from qso.outputs import LARGEST, Layout, Outputs, UnusableOutputs, plain
-
-MAX_WARM_START = 100_000
+from qso.outputs import LARGEST, Outputs
 
 Function = Callable[[Array, Any], Any]
+Rounding = Callable[[float], float]
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,11 @@ class Linear:
     lower: Array
     upper: Array
 
+    def inequalities(self) -> tuple[Array, Array]:
+        """The same as rows · x ≤ limits, for the limits that are finite."""
+        rows, limits = np.vstack([self.matrix, -self.matrix]), np.concatenate([self.upper, -self.lower])
+        return rows[np.isfinite(limits)], limits[np.isfinite(limits)]
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -49,6 +52,12 @@ class Problem:
     """Earlier evaluations, which cost nothing."""
     integers: tuple[int, ...] = ()
     """The positions of the variables that are whole."""
+    log: tuple[bool | None, ...] = ()
+    """Whether each variable is searched on a log scale. None, or no entries, leaves that to qso."""
+    units: Array | None = None
+    """A typical change of each variable, or of its logarithm, if that is known already."""
+    rounding: tuple[Rounding, ...] = ()
+    """For each variable, the value that a program reads when it is handed one."""
 
     @classmethod
     def stated(
@@ -57,29 +66,26 @@ class Problem:
         bounds: Any = None,
         objective: Function | None = None,
         constraints: Any = (),
-        warm_start: Any = None,
         integers: Any = None,
+        log: Any = None,
     ) -> "Problem":
         """Read a problem in any of the forms that SciPy's users write."""
         start = point("x0", x0)
         if objective is not None and not callable(objective):
             raise ProblemError(f"objective must be a function f(x, y), not {objective!r}")
         linear, nonlinear = _sort_constraints(constraints, start.size)
-        return cls(
-            start,
-            *read_bounds(bounds, start.size),
-            objective,
-            linear,
-            nonlinear,
-            _read_evaluations(warm_start, start.size),
-            _read_integers(integers, start.size),
-        )
+        lower, upper = read_bounds(bounds, start.size)
+        whole = tuple(i for i, flag in enumerate(_read_flags("integers", integers, start.size)) if flag)
+        flags = _read_flags("log", log, start.size)
+        for i in (i for i, flag in enumerate(flags) if flag and lower[i] <= 0):
+            raise ProblemError(f"log: variable {i} needs a lower bound above 0, but has {lower[i]:g}")
+        return cls(start, lower, upper, objective, linear, nonlinear, integers=whole, log=flags)
 
 
 def point(name: str, value: ArrayLike) -> Array:
     """`value` as a vector of finite floats."""
     try:
-        x = np.array(value, dtype=float, ndmin=1)
+        x = np.array(np.ma.filled(value, np.nan) if np.ma.is_masked(value) else value, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         raise ProblemError(f"{name} must be a sequence of numbers, not {value!r}") from None
     if x.ndim != 1 or x.size == 0:
@@ -94,7 +100,8 @@ def limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
 
     def side(values: Any, missing: float) -> Array:
         entries = np.array(values, dtype=object, ndmin=1)
-        return np.broadcast_to(np.array([missing if v is None else v for v in entries], float), size).copy()
+        numbers = [missing if entry is None else np.asarray(entry, float).item() for entry in entries.flat]
+        return np.broadcast_to(np.array(numbers, float), size).copy()
 
     try:
         low, high = side(lower, -np.inf), side(upper, np.inf)
@@ -111,20 +118,22 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     if hasattr(bounds, "lb"):
         return limits("bounds", bounds.lb, bounds.ub, size)
     try:
-        lower, upper = zip(*bounds, strict=True)
+        pairs = list(bounds)
+        one_pair = len(pairs) == 2 and not any(isinstance(entry, Iterable) for entry in pairs)
+        lower, upper = zip(*([pairs] if one_pair else pairs), strict=True)
     except (TypeError, ValueError):
         raise ProblemError("bounds must be one (lower, upper) pair for each variable") from None
-    if len(lower) != size:
+    if len(lower) not in (1, size):
         raise ProblemError(f"bounds has {len(lower)} pairs, but there are {size} variables")
     return limits("bounds", lower, upper, size)
 
 
-def _read_integers(flags: Any, size: int) -> tuple[int, ...]:
-    if flags is None:
-        return ()
-    if np.shape(flags) != (size,) or not np.isin(flags, (0, 1)).all():
-        raise ProblemError(f"integers must hold one True or False for each of the {size} variables")
-    return tuple(np.flatnonzero(flags).tolist())
+def _read_flags(name: str, given: Any, size: int) -> tuple[bool | None, ...]:
+    """One for each variable, or one for all."""
+    flags = np.array(given, dtype=object)
+    if flags.shape not in ((), (size,)) or any(flag not in (True, False, None) for flag in flags.flat):
+        raise ProblemError(f"{name} must hold one True or False for each of the {size} variables")
+    return tuple(None if flag is None else bool(flag) for flag in np.broadcast_to(flags, size))
 
 
 def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constraint, ...]]:
@@ -143,8 +152,8 @@ def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constr
             linear.append((matrix, *limits(name, given.lb, given.ub, len(matrix))))
         elif isinstance(given, NonlinearConstraint):
             nonlinear.append(Constraint(_of_x_alone(given.fun), given.lb, given.ub))
-        elif isinstance(given, dict) and given.get("type") in ("eq", "ineq") and "fun" in given:
-            upper = 0.0 if given["type"] == "eq" else np.inf
+        elif isinstance(given, dict) and str(given.get("type")).lower() in ("eq", "ineq") and "fun" in given:
+            upper = 0.0 if given["type"].lower() == "eq" else np.inf
             nonlinear.append(Constraint(_of_x_alone(given["fun"], *given.get("args", ())), 0.0, upper))
         elif isinstance(given, Constraint) and callable(given.fun):
             if all(np.ndim(v) == 0 and v in (None, -np.inf, np.inf) for v in (given.lower, given.upper)):
@@ -156,37 +165,6 @@ def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constr
                 f"or a NonlinearConstraint, not {given!r}"
             )
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), tuple(nonlinear)
-
-
-def _read_evaluations(given: Any, size: int) -> tuple[tuple[Array, Outputs], ...]:
-    """Rows with NaN or None for an output are those of failed simulations, and are left out."""
-    if given is None:
-        return ()
-    try:
-        points, outputs = given
-        if hasattr(outputs, "keys"):  # a mapping or a data frame, with one column for each output
-            names = list(outputs.keys())
-            outputs = [
-                dict(zip(names, row, strict=True)) for row in zip(*(outputs[n] for n in names), strict=True)
-            ]
-        rows = list(zip(np.asarray(points, dtype=float), outputs, strict=True))
-    except (TypeError, ValueError):
-        raise ProblemError(
-            "warm_start must be (points, outputs), with one entry of each for each evaluation"
-        ) from None
-    if len(rows) > MAX_WARM_START:
-        raise ProblemError(f"warm_start has {len(rows)} evaluations, over the limit of {MAX_WARM_START}")
-    evaluations = []
-    for i, (x, y) in enumerate(rows):
-        if (x := point(f"warm_start: point {i}", x)).size != size:
-            raise ProblemError(f"warm_start: point {i} has {x.size} values, but there are {size} variables")
-        with suppress(UnusableOutputs):
-            evaluations.append((x + 0.0, plain(y)))
-    if rows and not evaluations:
-        raise ProblemError("warm_start: none of its outputs are finite numbers")
-    if len({Layout.of(y) for _, y in evaluations}) > 1:
-        raise ProblemError("warm_start: its evaluations do not all have the same outputs")
-    return tuple(evaluations)
 
 
 def _of_x_alone(fun: Callable[..., Any], *args: Any) -> Function:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.outputs import Indexed
+from qso.outputs import Indexed, labelled, names_of
 
 
 class Status(IntEnum):
@@ -98,7 +98,9 @@ class Result:
             "fun": f"{self.fun:.6g}"
             + (" (95%: {:.6g} to {:.6g})".format(*self.interval) if self.interval else ""),
             "x": _numbers(self.x),
-            "outputs": _named(outputs) if isinstance(outputs, dict) else _numbers(outputs),
+            "outputs": _named(labelled(outputs))
+            if isinstance(outputs, dict) or names_of(outputs)
+            else _numbers(np.asarray(outputs)),
             "nfev": f"{self.nfev} in {self.rounds} rounds"
             + f", {self.failures} failed" * bool(self.failures),
         }

@@ -13,6 +13,7 @@ from qso import journal
 from qso.checkpoints import Checkpoints
 from qso.errors import JournalError
 from qso.messages import Attempt, Checkpoint, Task
+from qso.outputs import names_of
 from qso.simulators.function import Simulator
 from qso.simulators.identity import differences
 
@@ -47,6 +48,7 @@ class RunDirectory:
                 "variables": list(variables),
                 "seed": seed if simulator.takes_run else None,
                 "parts": simulator.identify(),
+                "entries": simulator.identify_entries(),
                 "state": [],
             }
             self._compare(self.journal.fact("simulator"), same_simulator)
@@ -84,6 +86,11 @@ class RunDirectory:
         now, where = self._facts, self.journal.directory
         now["state"] = before["state"]
         changed = differences(before["parts"], now["parts"], set(before["state"]))
+        # A part that the simulator writes to may hold settings too, in the entries that it leaves alone.
+        entries = before.get("entries", {})
+        kept = {name: now["entries"][name] for name in entries.keys() & now["entries"].keys()}
+        if not changed:
+            changed = differences({name: entries[name] for name in kept}, kept, set(before["state"]))
         if not self.journal.has_outputs():  # nothing to mix in, and the failures may have been mended
             self.journal.reopen_failures()
             if changed and not same_simulator:
@@ -106,7 +113,11 @@ class RunDirectory:
     def _note_state(self) -> None:
         """What changes while the simulator runs, such as a counter or a cache, is no parameter of it."""
         state = set(self._facts["state"])
-        if moved := differences(self._facts["parts"], self._simulator.identify(), state):
+        moved = differences(self._facts["parts"], self._simulator.identify(), state)
+        if moved or state:
+            entries = self._simulator.identify_entries()
+            moved += differences(self._facts["entries"], entries, state)
+        if moved:
             self._facts["state"] = sorted(state.union(moved))
             self.journal.state(simulator=self._facts)
 
@@ -131,7 +142,7 @@ def set_aside(path: Path) -> Path | None:
 
 def jsonable(value: Any) -> Any:
     """Arrays as lists, and None for numbers that JSON cannot hold."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) or names_of(value):
         return {name: jsonable(item) for name, item in value.items()}
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return [jsonable(item) for item in value]

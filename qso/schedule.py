@@ -102,6 +102,7 @@ class _Job:
         self.last_to_end = Agenda(_Attempt.alone)
         self.typical: float | None = None  # seconds for a task at pace 1
         self.served = 0
+        self.notes: set[str] = set()
         self.checking = False
         self.open = True
 
@@ -188,6 +189,7 @@ class Scheduler:
         elif attempt is None:
             return
         elif isinstance(reply, Done):
+            self._pass_on(attempt.task.job, reply.notes)
             if not isinstance(reply.outcome, Failure):
                 self._learn_pace(attempt, reply.seconds)
             self._end(attempt, reply.outcome, reply.seconds)
@@ -367,6 +369,11 @@ class Scheduler:
     def _tell(self, task: _Task, report: Attempt | Checkpoint) -> None:
         if task.number != _CHECK:
             self._out.append(ev.Tell(task.job.number, report))
+
+    def _pass_on(self, job: _Job, notes: tuple[str, ...]) -> None:
+        for note in (note for note in notes if job.open and note not in job.notes):
+            job.notes.add(note)
+            self._out.append(ev.Tell(job.number, Notice(note)))
 
     def _abort(self, job: _Job, reason: str) -> None:
         self._out.append(ev.Tell(job.number, Abort(reason)))

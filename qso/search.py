@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qso.errors import JournalError, ProblemError, positive, whole
+from qso.errors import JournalError, ProblemError, listed, positive, whole
 from qso.evaluator import VALIDATION, BudgetSpent, Diverged, Evaluator, Plan, Stalled, StoppedByCallback
-from qso.lattice import EmptyRegion
 from qso.master import Master
 from qso.problem import Problem
+from qso.region import EmptyRegion
 from qso.result import Result, Status, Step
 from qso.rundir import RunDirectory, jsonable
 from qso.settings import Table, read_table
 from qso.simulators.function import Simulator
-from qso.solvers import multistart
+from qso.solvers import multistart, scaling
 from qso.solvers.methods import Method, choose
 from qso.solvers.start import NoFoothold
 from qso.space import Space
@@ -123,13 +123,36 @@ def space_for(problem: Problem, method: Method) -> Space:
         raise ProblemError(f"method {method.name!r} takes no integer variables; use 'auto' or 'compass'")
     if problem.constraints and not method.constraints:
         raise ProblemError(f"method {method.name!r} takes bounds and linear constraints only; use 'auto'")
-    for i in np.flatnonzero((space.scale < 1e-7) & np.isinf(problem.upper - problem.lower)):
-        log.warning(
-            "variable %d is taken to be as small as its start, %g; if it is not, bound it",
-            i,
-            problem.start[i],
-        )
     return space
+
+
+def review(simulator: Simulator, problem: Problem, space: Space, names: Sequence[str]) -> None:
+    """Refuse what a program could not be handed, and say where qso departs from what was stated."""
+    if simulator.inputs:
+        simulator.inputs.check_bounds(problem, simulator.stochastic)
+    names = names or [f"variable {i}" for i in range(problem.start.size)]
+    for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
+        log.warning(
+            "the start is moved inside the bounds: %s is %g, but must be from %g to %g",
+            names[i],
+            *(side[i] for side in (problem.start, problem.lower, problem.upper)),
+        )
+    if tied := [
+        names[i] for i, flag in enumerate(problem.log) if flag and not space.log[i] and space.basis[i].any()
+    ]:
+        log.warning("an equality constraint keeps %s on a linear scale, although log is set", listed(tied))
+    if outside := sum(not space.holds(x) for x, _ in problem.warm_start):
+        log.warning(
+            "warm_start: %d of its points are not permitted in this problem, and are not used", outside
+        )
+
+
+def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> None:
+    chosen = [int(i) for i in np.flatnonzero(space.log) if not (problem.log and problem.log[i])]
+    if chosen:
+        shown = listed([names[i] if names else f"variable {i}" for i in chosen])
+        off = "log = false" if names else "log=False"
+        log.warning("searching on a log scale, as the bounds span decades: %s; %s turns that off", shown, off)
 
 
 def search(
@@ -142,12 +165,7 @@ def search(
         start = np.clip(problem.start, problem.lower, problem.upper)
         return Result(start, np.nan, {}, int(Status.INFEASIBLE), message, nfev=0)
 
-    for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
-        log.warning(
-            "the start is moved inside the bounds: %s is %g, but must be from %g to %g",
-            context.variables[i] if context.variables else f"variable {i}",
-            *(side[i] for side in (problem.start, problem.lower, problem.upper)),
-        )
+    review(simulator, problem, space, context.variables)
     with ExitStack() as stack:
         run_directory = None
         variables = context.variables or [f"x{i}" for i in range(problem.start.size)]
@@ -159,12 +177,19 @@ def search(
         session = stack.enter_context(closing(master._session(simulator, settings.timeout, context.name)))
         plan = plan_for(settings, simulator, space, master, run_directory)
         if run_directory:
+            if (kept := _with_kept_scales(problem, run_directory)) is not problem:
+                problem, space = kept, Space(kept)
             run_directory.begin(_describe(problem, space, context), _record(settings, plan))
+
+        def announce(measured: Space) -> None:
+            tell_log_scales(problem, measured, context.variables)
+            if run_directory and measured is not space:
+                run_directory.journal.state(problem=_describe(problem, measured, context))
 
         while True:
             evaluator = Evaluator(problem, plan, session, run_directory, context.callback, context.watch)
             try:
-                result = _solve(evaluator, space, settings)
+                result = _solve(evaluator, space, settings, announce)
                 break
             except Diverged:
                 assert run_directory
@@ -210,7 +235,18 @@ def plan_for(
     return Plan(budget, batch, settings.seed, replications, simulator.stochastic, reserve)
 
 
-def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
+def _with_kept_scales(problem: Problem, kept: RunDirectory) -> Problem:
+    """A run whose scales were not qso's to choose keeps them, so that it replays. Format 1 began so."""
+    before = kept.journal.fact("problem") or {}
+    same = all(before.get(key) == jsonable(getattr(problem, key)) for key in ("start", "lower", "upper"))
+    if "log" in before or not same or any(problem.log) or not kept.journal.has_outputs():
+        return problem
+    return replace(problem, log=(False,) * problem.start.size, units=np.array(before["scale"]))
+
+
+def _solve(
+    evaluator: Evaluator, space: Space, settings: Settings, announce: Callable[[Space], None]
+) -> Result:
     def solve(gateway: Evaluator) -> str:
         return settings.method.solve(gateway, space, settings.options)
 
@@ -218,6 +254,7 @@ def _solve(evaluator: Evaluator, space: Space, settings: Settings) -> Result:
     try:
         with suppress(BudgetSpent, NoFoothold), np.errstate(all="ignore"):
             try:
+                announce(space := scaling.measured(evaluator, space))
                 several = settings.starts > 1 and space.dimension
                 reason = (
                     multistart.solve(evaluator, space, solve, settings.starts)
@@ -253,6 +290,8 @@ def _describe(problem: Problem, space: Space, context: Context) -> Any:
         "integers": [i in problem.integers for i in range(problem.start.size)],
         "linear": asdict(problem.linear),
     }
+    if problem.units is None:
+        facts |= {"log": space.log.tolist(), "units": space.units}
     return jsonable(
         facts | {"name": context.name, "nonlinear": len(problem.constraints), **context.statement}
     )

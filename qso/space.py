@@ -1,129 +1,88 @@
-"""The coordinates in which solvers work: x = origin + basis · z.
+"""The coordinates in which solvers work: x = origin + basis · z, or on a log scale origin × exp(basis · z).
 
 A unit of z is a typical change of each variable. Fixed variables and linear equalities are
 gone from z, so what remains of the bounds and linear constraints is a region with an interior.
+An inequality on a variable with a log scale is *curved* in z. Solvers see its tangent, and
+`Space.x` moves any point that breaks it to one that does not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space
-from scipy.optimize import linprog, nnls
 
-from qso.arrays import Array
-from qso.lattice import EmptyRegion, Lattice
-from qso.problem import Problem
+from qso.arrays import Array, Mask
+from qso.lattice import Lattice
+from qso.precision import Precision
+from qso.problem import Linear, Problem
+from qso.region import SLACK, Region, interior
+from qso.scales import implied_bounds, log_scaled, log_units, typical_changes
 
-_SLACK = 1e-9  # in units of z: nearer than this to a face is on it
-
-
-@dataclass(frozen=True)
-class Region:
-    """The z with faces · z ≤ offsets. Each face has unit length, so a slack is a distance."""
-
-    faces: Array
-    offsets: Array
-
-    @classmethod
-    def of(cls, rows: Array, offsets: Array) -> "Region":
-        norms = np.linalg.norm(rows, axis=1)
-        void = norms <= 1e-12
-        if (offsets[void] < -_SLACK).any():
-            raise EmptyRegion
-        keep = ~void & np.isfinite(offsets)
-        return cls(rows[keep] / norms[keep, None], offsets[keep] / norms[keep])
-
-    def slack(self, z: Array) -> Array:
-        return self.offsets - z @ self.faces.T
-
-    def holds(self, z: Array) -> bool:
-        return bool((self.slack(z) >= -_SLACK).all())
-
-    def nearest(self, z: Array) -> Array:
-        """Project z on the region, as a least-distance problem (Lawson and Hanson, chapter 23)."""
-        excess = -self.slack(z)
-        size = excess.max(initial=0.0)
-        if size <= 1e-14:
-            return z
-        system = np.vstack([-self.faces.T, np.maximum(excess / size, -1e12)])
-        target = np.eye(z.size + 1)[-1]
-        residual = system @ nnls(system, target, maxiter=50 * len(excess) + 50)[0] - target
-        return np.asarray(z - size * residual[:-1] / residual[-1])
-
-    def deepest(self, centre: Array, radius: float) -> tuple[Array, float, Array]:
-        """The point of a box round `centre` furthest inside, its depth, and the faces' multipliers."""
-        n = centre.size
-        solution = linprog(
-            -np.eye(n + 1)[-1],
-            A_ub=np.column_stack([self.faces, np.ones(len(self.faces))]),
-            b_ub=self.slack(centre),
-            bounds=[(-radius, radius)] * n + [(None, min(radius, 1.0))],
-        )
-        return centre + solution.x[:-1], float(solution.x[-1]), -solution.ineqlin.marginals
-
-    def sample(self, centre: Array, radius: float, count: int, rng: np.random.Generator) -> Array:
-        """Random points of the region within `radius` of `centre`, which must lie in it.
-
-        They are drawn uniformly from the ball and folded back at the faces. Rejection would
-        waste 2ⁿ draws a point in a corner, and projection would pile the points on the faces.
-        """
-        n = centre.size
-        steps = rng.standard_normal((count, n))
-        steps *= (rng.random(count) ** (1 / n) / np.linalg.norm(steps, axis=1))[:, None]
-        return self.fold(centre + radius * steps)
-
-    def fold(self, points: Array) -> Array:
-        """Mirror points at the faces that they cross. That takes none further from any inner point."""
-        points = points.copy()
-        for _ in range(4 * points.shape[1] + 20 if len(self.faces) else 0):
-            slack = self.slack(points)
-            worst = np.minimum(slack.min(axis=1), 0.0)
-            if not worst.any():
-                return points
-            points += 2 * worst[:, None] * self.faces[slack.argmin(axis=1)]
-        return np.array([self.nearest(z) for z in points]).reshape(points.shape)
+_FAR = 1e8  # scales from the start
+_FAR_RATIO = 1e25  # to the start, on a log scale
+_MOST_EXPONENT = 200.0  # keeps the exponential finite wherever a solver looks
 
 
 class Space:
     """Maps between x and z. The origin, z = 0, is the permitted point nearest to the start."""
 
-    def __init__(self, problem: Problem, scale: Array | None = None) -> None:
+    dimension: int
+    basis: Array
+    inverse: Array
+    region: Region
+    """The bounds, and the linear constraints that are not curved."""
+
+    def __init__(self, problem: Problem) -> None:
         self._lattice = Lattice(problem)
         problem = replace(problem, lower=self._lattice.lower, upper=self._lattice.upper)
         self._lower, self._upper, self._boxed = problem.lower, problem.upper, not len(problem.linear.matrix)
-        start = np.clip(problem.start, problem.lower, problem.upper)
-        self.scale = typical_changes(start, *_implied_bounds(problem)) if scale is None else scale.copy()
-        free = problem.lower < problem.upper
+        self._exact: dict[bytes, Array] = {}
+        start, free = np.clip(problem.start, problem.lower, problem.upper), problem.lower < problem.upper
         self.integers = [i for i in problem.integers if free[i]]
         """The positions of the whole variables that may move."""
-        self.scale[self.integers] = np.maximum(self.scale[self.integers], 2.0)
-        self.grid = float((1.2 / self.scale[self.integers]).max(initial=0.0))
-        """The radius below which a whole variable would stand still; 0 if there are none."""
-
-        # From here on, steps are measured from the start in units of the scale.
-        linear = problem.linear
-        rows = np.vstack([np.diag(1 / self.scale), linear.matrix])
-        low = np.concatenate([problem.lower / self.scale, linear.lower]) - rows @ start
-        high = np.concatenate([problem.upper / self.scale, linear.upper]) - rows @ start
-        steps = np.diag(self.scale)[:, free]
-        region = Region.of(np.vstack([rows @ steps, -rows @ steps]), np.concatenate([high, -low]))
-        shift, directions, region = _interior(region) if len(linear.matrix) else _as_it_is(region)
-
-        z = region.nearest(np.zeros(directions.shape[1]))
-        self.basis = steps @ directions
-        self.origin = self._snapped(start + steps @ (shift + directions @ z))
-        self._exact: dict[bytes, Array] = {}
-        self.dimension = directions.shape[1]
-        self.ties = linear.matrix if self.dimension < free.sum() else linear.matrix[:0]
+        lower, upper = implied_bounds(problem)
+        sizes = typical_changes(start, lower, upper)
+        log = log_scaled(problem) & free
+        self.units = sizes if problem.units is None else np.where(log, sizes, problem.units)
+        """What a unit of z adds to each variable, or to its logarithm."""
+        self.units[self.integers] = np.maximum(self.units[self.integers], 2.0)
+        self.log = np.zeros_like(log)
+        """The variables that are on a log scale."""
+        self._inequalities = problem.linear.inequalities()
+        self._curved: tuple[Array, Array] = np.empty((0, start.size)), np.empty(0)
+        nearest, z = self._choose_coordinates(start, problem.lower, problem.upper, problem.linear)
+        self.origin = self._permitted = self._snapped(nearest)
+        self.ties = problem.linear.matrix[: None if self.dimension < free.sum() else 0]
         """The rows of the linear constraints if, stated or implied, there is an equality among them."""
-        self.inverse = (self.basis / self.scale[:, None] ** 2).T
-        whole = self._lattice.nearest(self.origin, self.scale)
-        self.origin, z = whole, z + self.z(whole)
-        self.region = Region(region.faces, np.maximum(region.slack(z), 0.0))
+        # Equalities leave z flat only if their variables are on a linear scale.
+        log &= ((self.basis / self.units[:, None]) ** 2).sum(axis=1) > 1 - SLACK
+        if log.any():
+            z = self._take_logarithms(problem, log, start, lower, upper)
+
+        self._precision = Precision(problem)
+        origin = self._simulable(self._uncrossed(self.origin))
+        self.origin, z = origin, z + self.z(origin)
+        self.region = Region(self.region.faces, np.maximum(self.region.slack(z), 0.0))
+        self.scale = self.scale_at(self.origin)
+
+    @property
+    def curved(self) -> bool:
+        return bool(self._curved[1].size)
+
+    def scale_at(self, x: Array) -> Array:
+        """What a unit of z is worth in each variable near x."""
+        return np.where(self.log, self.units * x, self.units)
+
+    def tangent(self, x: Array) -> Array:
+        """∂x/∂z at x."""
+        return self.basis * np.where(self.log, x, 1.0)[:, None] if self.log.any() else self.basis
+
+    def grid(self, z: Array) -> float:
+        """The radius below which a whole variable would stand still at z; 0 if there are none."""
+        return float((1.2 / self.scale_at(self.lift(z))[self.integers]).max(initial=0.0))
 
     def lift(self, z: Array) -> Array:
         """The x of any z, inside the region or not."""
-        return self.origin + self.basis @ z
+        return self._moved(self.basis @ z)
 
     def x(self, z: Array) -> Array:
         """The point to simulate for z."""
@@ -131,16 +90,16 @@ class Space:
             return known
         if not z.any():
             return self.origin
-        return self._lattice.nearest(
-            self._snapped(self.lift(z if self._boxed else self.region.nearest(z))), self.scale
-        )
+        x = self._snapped(self.lift(z if self._boxed else self.region.nearest(z)))
+        return self._simulable(self._uncrossed(x))
 
     def within(self, x: Array, lower: Array, upper: Array) -> Array | None:
         """The permitted point nearest to x in a box, if there is one."""
-        return self._lattice.within(x, self.scale, lower, upper)
+        found = self._lattice.within(x, self.scale_at(np.clip(x, self._lower, self._upper)), lower, upper)
+        return None if found is None else self._precision.nearest(found)
 
     def z(self, x: Array) -> Array:
-        return (x - self.origin) @ self.inverse.T
+        return self._change(x) @ self.inverse.T
 
     def z_of_stored(self, x: Array) -> Array:
         """A z that leads back to this very x, not to a neighbour that would be simulated anew."""
@@ -149,72 +108,133 @@ class Space:
         return z
 
     def holds(self, x: Array) -> bool:
-        z = self.z(x)
-        inside = (self._lower <= x).all() and (x <= self._upper).all() and self.region.holds(z)
-        inside = inside and not (x[self.integers] % 1).any()
-        return bool(inside and (np.abs(self.lift(z) - x) <= _SLACK * self.scale + 1e-14 * np.abs(x)).all())
+        if not ((self._lower <= x).all() and (x <= self._upper).all()) or (x[self.integers] % 1).any():
+            return False
+        z, scale = self.z(x), self.scale_at(x)
+        rows, limits = self._curved
+        inside = self.region.holds(z) and (rows @ x - limits <= SLACK * np.abs(rows) @ scale).all()
+        on_equalities = (np.abs(self.lift(z) - x) <= SLACK * scale + 1e-14 * np.abs(x)).all()
+        return bool(inside and on_equalities) or self._precision.excuses(x)
+
+    def nearest(self, z: Array) -> Array:
+        """A permitted z near this one, whole or not."""
+        z = self.region.nearest(z)
+        return self.z(self._uncrossed(self._snapped(self.lift(z)))) if self.curved else z
+
+    def region_at(self, z: Array) -> Region:
+        """The region, with the tangents at a permitted z of the curved constraints."""
+        if not self.curved:
+            return self.region
+        slack, slopes = self.curved_slack(z)
+        lengths = np.linalg.norm(slopes, axis=1)
+        faces = -slopes / lengths[:, None]
+        offsets = np.maximum(slack, 0.0) / lengths + faces @ z
+        return Region(np.vstack([self.region.faces, faces]), np.concatenate([self.region.offsets, offsets]))
+
+    def curved_slack(self, z: Array) -> tuple[Array, Array]:
+        """The slack of each curved constraint, and its derivatives by z."""
+        rows, limits = self._curved
+        x = self.lift(z)
+        return limits - rows @ x, -rows @ self.tangent(x)
+
+    def sample(self, centre: Array, radius: float, count: int, rng: np.random.Generator) -> Array:
+        return self.region_at(centre).sample(centre, radius, count, rng)
+
+    def in_box(self, shares: Array) -> Array:
+        """The z at these shares of the way between the bounds, which are three scales away where missing."""
+        lower, upper = (
+            np.where(np.isfinite(bound), self._change(bound), 3 * sign * self.units)
+            for sign, bound in ((-1, self._lower), (1, self._upper))
+        )
+        return (lower + (upper - lower) * shares) @ self.inverse.T
+
+    def is_far(self, x: Array) -> bool:
+        """Whether a search that ends at x has run away."""
+        unbounded = self.log & np.isinf(self._upper)
+        return bool((np.abs(self.z(x)) > _FAR).any() or (x > _FAR_RATIO * self.origin)[unbounded].any())
+
+    def _choose_coordinates(
+        self, start: Array, lower: Array, upper: Array, linear: Linear
+    ) -> tuple[Array, Array]:
+        """Set the basis and the region. Returns the permitted point nearest to the start, and its z."""
+        # A power of 2 brings each constraint near unit length without rounding anything.
+        sizes = 2.0 ** np.frexp(np.abs(linear.matrix) @ self.units)[1]
+        rows = np.vstack([np.diag(1 / self.units), linear.matrix / sizes[:, None]])
+        low = np.concatenate([lower / self.units, linear.lower / sizes]) - rows @ start
+        high = np.concatenate([upper / self.units, linear.upper / sizes]) - rows @ start
+        steps = np.diag(self.units)[:, self._lower < self._upper]
+        self.region = Region.of(np.vstack([rows @ steps, -rows @ steps]), np.concatenate([high, -low]))
+        shift: Array = np.zeros(steps.shape[1])
+        directions: Array = np.eye(steps.shape[1])
+        if len(linear.matrix):
+            shift, directions, self.region = interior(self.region)
+        self.basis, self.dimension = steps @ directions, directions.shape[1]
+        self.inverse = (self.basis / self.units[:, None] ** 2).T
+        z = self.region.nearest(np.zeros(self.dimension))
+        return start + steps @ (shift + directions @ z), z
+
+    def _take_logarithms(
+        self, problem: Problem, log: Mask, start: Array, lower: Array, upper: Array
+    ) -> Array:
+        """Choose the coordinates anew. `lower` and `upper` are the bounds that the constraints imply."""
+        rows, limits = self._inequalities
+        self._curved = rows[curved := rows[:, log].any(axis=1)], limits[curved]
+        self.log, lower, upper = log, np.where(log, lower, self._lower), np.where(log, upper, self._upper)
+        self.units[log] = log_units(lower[log], upper[log]) if problem.units is None else problem.units[log]
+
+        start = np.clip(start, lower, upper)
+        linear, kept = problem.linear, ~problem.linear.matrix[:, log].any(axis=1)
+        flat = Linear(linear.matrix[kept], linear.lower[kept], linear.upper[kept])
+        # Here the entry of a variable on a log scale is the logarithm of its ratio to the start.
+        lower[log], upper[log] = np.log(lower[log] / start[log]), np.log(upper[log] / start[log])
+        nearest, z = self._choose_coordinates(np.where(log, 0.0, start), lower, upper, flat)
+        self.origin = self._snapped(np.where(log, start, nearest))
+        return z
+
+    def _moved(self, change: Array) -> Array:
+        if not self.log.any():
+            return self.origin + change
+        factors = np.exp(np.clip(change, -_MOST_EXPONENT, _MOST_EXPONENT))
+        return np.where(self.log, self.origin * factors, self.origin + change)
+
+    def _change(self, x: Array) -> Array:
+        """The inverse of `_moved`."""
+        change = x - self.origin
+        if self.log.any():
+            change[..., self.log] = np.log(np.maximum(x[..., self.log] / self.origin[self.log], 1e-300))
+        return change
+
+    def _uncrossed(self, x: Array) -> Array:
+        """Project x on the curved constraints, in x, where they are linear. It must meet the others."""
+        rows, limits = self._curved
+        for _ in range(3):  # a long move is inexact, since the scales change along it
+            if (rows @ x - limits <= 1e-14 * np.abs(rows) @ np.abs(x)).all():
+                return x
+            x = self._snapped(x + self._correction(x))
+        excess, room = rows @ x - limits, limits - rows @ self._permitted
+        crossed = excess > 1e-12 * np.abs(rows) @ np.abs(x)
+        share = (np.maximum(room, 0.0)[crossed] / (excess + np.maximum(room, 0.0))[crossed]).min(initial=1.0)
+        return x if share == 1 else self._snapped(self._permitted + share * (x - self._permitted))
+
+    def _correction(self, x: Array) -> Array:
+        """The shortest move in the scales at x that meets all constraints and keeps the equalities."""
+        rows = np.vstack([self._inequalities[0], np.eye(x.size), -np.eye(x.size)])
+        slack = np.concatenate([self._inequalities[1], self._upper, -self._lower]) - rows @ x
+        tangent = self.tangent(x)
+        faces, sizes = rows @ tangent, np.abs(rows) @ self.scale_at(x)
+        moves = np.linalg.norm(faces, axis=1) > SLACK * sizes
+        region = Region.of(faces[moves] / sizes[moves, None], slack[moves] / sizes[moves])
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(tangent @ region.nearest(np.zeros(self.dimension)), posinf=0.0, neginf=0.0)
+
+    def _simulable(self, x: Array) -> Array:
+        """Whole where it must be, and as a program will read it."""
+        return self._precision.nearest(self._lattice.nearest(x, self.scale_at(x)))
 
     def _snapped(self, x: Array) -> Array:
         """Put on its bound what round-off has left beside it. Adding 0 turns −0 into 0."""
-        near = 1e-13 * self.scale
+        near = 1e-13 * self.scale_at(np.clip(x, self._lower, self._upper))
         return (
             np.where(x <= self._lower + near, self._lower, np.where(x >= self._upper - near, self._upper, x))
             + 0.0
         )
-
-
-def typical_changes(start: Array, lower: Array, upper: Array) -> Array:
-    """The size of each variable, as far as its start and bounds tell it."""
-    width = upper - lower
-    room = np.minimum(
-        *(np.where(np.isfinite(b) & (b != start), np.abs(b - start), np.inf) for b in (lower, upper))
-    )
-    size = np.where(start != 0, np.abs(start), np.where(room < 1e10, room, 1.0))
-    # Bounds of a like size are the better guide. Far wider ones either stand for "no limit", or
-    # the start stands for "just above 0". Of the sizes between them, 1 is the likeliest.
-    guided = np.clip(size, width / 4, width)
-    unguided = np.clip(1.0, size, np.maximum(size, width / 4))
-    scale = np.where(width <= 1e3 * size, guided, np.where(np.isfinite(width), unguided, size))
-    return np.where(width > 0, scale, np.maximum(size, 1.0))
-
-
-def _implied_bounds(problem: Problem) -> tuple[Array, Array]:
-    """The bounds, tightened by what each linear constraint alone implies."""
-    lower, upper, linear = problem.lower.copy(), problem.upper.copy(), problem.linear
-    for row, limit in zip([*linear.matrix, *-linear.matrix], [*linear.upper, *-linear.lower], strict=True):
-        used = np.flatnonzero(row)
-        least = row[used] * np.where(row[used] > 0, problem.lower[used], problem.upper[used])
-        for k, i in enumerate(used if np.isfinite(limit) else ()):
-            bound = (limit - np.delete(least, k).sum()) / row[i]
-            if row[i] > 0:
-                upper[i] = min(upper[i], bound)
-            else:
-                lower[i] = max(lower[i], bound)
-    pinned = upper - lower <= 1e-9 * np.abs(problem.start)
-    return np.where(pinned, problem.lower, lower), np.where(pinned, problem.upper, upper)
-
-
-def _as_it_is(region: Region) -> tuple[Array, Array, Region]:
-    n = region.faces.shape[1]
-    return np.zeros(n), np.eye(n), region
-
-
-def _interior(region: Region) -> tuple[Array, Array, Region]:
-    """Rewrite a region as shift + directions · z, for z in a region that has an interior.
-
-    Where the deepest point has depth 0, the faces with positive multipliers hold with equality
-    all over the region. That finds stated equalities, and those that only inequalities imply.
-    """
-    shift, directions, _ = _as_it_is(region)
-    while region.faces.size:
-        inner, depth, multipliers = region.deepest(np.zeros(directions.shape[1]), np.inf)
-        if depth > _SLACK:
-            break
-        if depth < -_SLACK * max(1.0, float(np.abs(inner).max())):
-            raise EmptyRegion
-        tight = multipliers > _SLACK
-        foot = np.linalg.lstsq(region.faces[tight], region.offsets[tight], rcond=1e-10)[0]
-        along = null_space(region.faces[tight], rcond=1e-10)
-        region = Region.of(region.faces[~tight] @ along, region.slack(foot)[~tight])
-        shift, directions = shift + directions @ foot, directions @ along
-    return shift, directions, region

@@ -54,6 +54,7 @@ class Run:
         self._seed = seed
         self._checkpoint = checkpoint
         self._keep = keep
+        self._notes: list[str] = []  # warnings for the user, each of which is shown once in a run
         self._streams: dict[int, Stream] = {}
         self._generators: dict[int, np.random.Generator] = {}
 

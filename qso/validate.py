@@ -73,7 +73,8 @@ def criteria_intervals(criteria: Criteria, x: Array, rows: Array, seen: Array, c
     """The intervals of (f, c). An output with only two values in all that was `seen` may show one here."""
     mean = rows.mean(axis=0)
     ends = interval(lambda y: criteria.modelled(x, y), rows, confidence)
-    for j, column in enumerate(seen.T):
+    for j in np.flatnonzero(criteria.note_use(x, mean)):
+        column = seen[:, j]
         low, high = column.min(), column.max()
         if low < high and np.isin(column, (low, high)).all() and np.ptp(rows[:, j]) == 0:
             for share in proportion_interval(int((rows[:, j] == high).sum()), len(rows), confidence):

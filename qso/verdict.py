@@ -7,12 +7,11 @@ import numpy as np
 from qso.arrays import Array
 from qso.errors import ProblemError, SimulationError
 from qso.evaluator import Evaluator
-from qso.outputs import LARGEST
+from qso.outputs import LARGEST, labelled
 from qso.result import Result, Status, Step, Validation
 from qso.solvers.start import best_point
 from qso.space import Space
 
-RUNAWAY = 1e8  # in units of each variable's scale
 _NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stopped by the limit alone
 
 
@@ -60,7 +59,7 @@ def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: b
         message = (
             f"infeasible: {cause} the constraints; the nearest misses them by {best.violation:.3g} (relative)"
         )
-    elif np.abs(space.z(best.x)).max(initial=0.0) > RUNAWAY:
+    elif space.is_far(best.x):
         status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
     elif (size := _size(evaluator, best)) >= _NEAR_OVERFLOW:
         status = Status.UNBOUNDED
@@ -107,8 +106,9 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
 
 def _size(evaluator: Evaluator, step: Step) -> float:
     """The largest among its objective, constraints and outputs."""
-    y = np.array(list(step.outputs.values())) if isinstance(step.outputs, dict) else step.outputs
-    return float(np.nanmax(np.abs([*y, *evaluator.criteria.modelled(step.x, y)])))
+    y = np.array(list(labelled(step.outputs).values()))
+    used = evaluator.criteria.note_use(step.x, y)
+    return float(np.nanmax(np.abs([*y[used], *evaluator.criteria.modelled(step.x, y)])))
 
 
 def _levelled_off(evaluator: Evaluator, dimension: int) -> bool:

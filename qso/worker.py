@@ -5,8 +5,8 @@ import socket
 import sys
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -14,11 +14,12 @@ import numpy as np
 
 from qso.errors import QsoError
 from qso.messages import Done, Failure, Hello, Load, Loaded, Outcome, Reply, Request, Saved, Simulate
-from qso.outputs import UnusableOutputs, plain
+from qso.outputs import UnusableOutputs
 from qso.simulators import site
 from qso.simulators.function import Simulator
 from qso.simulators.workspace import Workspace
 from qso.streams import Run
+from qso.text import printable
 
 MAX_MESSAGE = 8000
 """Characters kept of a failure's message."""
@@ -36,14 +37,17 @@ def simulate(simulator: Simulator, request: Simulate, send: Callable[[Reply], No
     started = time.perf_counter()
     outcome: Outcome
     try:
-        outcome = plain(simulator(np.array(x), run))
+        with _staying_in_folder():
+            outcome = simulator(np.array(x), run)
     except UnusableOutputs as error:
         outcome = Failure("output", str(error))
     except QsoError as error:  # worded for the user already
         outcome = Failure("error", str(error))
     except (Exception, SystemExit) as error:
         outcome = Failure("error", _describe(error))
-    return Done(outcome, time.perf_counter() - started)
+    if isinstance(outcome, Failure):
+        outcome = outcome._replace(message=printable(outcome.message))
+    return Done(outcome, time.perf_counter() - started, tuple(run._notes))
 
 
 class Worker:
@@ -89,6 +93,20 @@ def serve(descriptor: int, scratch: Path) -> None:
         master.send(hello())
         while True:
             worker.answer(master.recv())
+
+
+@contextmanager
+def _staying_in_folder() -> Iterator[None]:
+    """A simulator that changes folder may crash before it changes back."""
+    folder = None
+    with suppress(OSError):
+        folder = os.getcwd()
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            if folder:
+                os.chdir(folder)
 
 
 def _describe(error: BaseException) -> str:

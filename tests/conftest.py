@@ -1,4 +1,5 @@
 import os
+import textwrap
 
 import pytest
 
@@ -12,3 +13,35 @@ def master():
 
     with qso.Master(workers=2) as held:
         yield held
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / 'l\'usine "é" $(true)').mkdir()
+    return folder
+
+
+@pytest.fixture
+def script(folder):
+    """Makes a Command of a shell script."""
+
+    import qso
+
+    def make(body, *arguments, name="my prog", **options):
+        (folder / name).write_text(f"#!/bin/sh\n{textwrap.dedent(body)}\n")
+        (folder / name).chmod(0o755)
+        return qso.Command([f"./{name}", *arguments], directory=folder, failures=folder / "kept", **options)
+
+    return make
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail any test that would be skipped")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("no_skips"):
+        report.outcome, report.longrepr = "failed", f"--no-skips: {report.longrepr[-1]}"
+    return report

@@ -40,7 +40,9 @@ def alive(pid):
 def query(run_dir, sql):
     """Reads a journal with SQLite alone."""
     with closing(sqlite3.connect(f"file:{run_dir}/journal.sqlite?mode=rw", uri=True, timeout=30)) as db:
-        return db.execute(sql).fetchall()
+        rows = db.execute(sql).fetchall()
+        db.commit()
+        return rows
 
 
 def recorded(run_dir):

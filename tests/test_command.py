@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-import textwrap
 import tracemalloc
 from pathlib import Path
 
@@ -14,25 +13,6 @@ from helpers import alive, lines, wait_for
 import qso
 from qso.simulators import site
 
-
-@pytest.fixture
-def folder(tmp_path):
-    (folder := tmp_path / 'l\'usine "é" $(true)').mkdir()
-    return folder
-
-
-@pytest.fixture
-def script(folder):
-    """Makes a Command of a shell script."""
-
-    def make(body, *arguments, name="my prog", **options):
-        (folder / name).write_text(f"#!/bin/sh\n{textwrap.dedent(body)}\n")
-        (folder / name).chmod(0o755)
-        return qso.Command([f"./{name}", *arguments], directory=folder, failures=folder / "kept", **options)
-
-    return make
-
-
 ECHOES = {
     "plain": ('cp "$1" "$2"', "{input}", "{output}"),
     "nomad": ('cat "$1"',),
@@ -42,13 +22,17 @@ ECHOES = {
 
 
 @pytest.mark.parametrize("protocol", ECHOES)
-def test_any_finite_double_survives_the_trip(script, protocol):
+def test_a_double_survives_the_trip_or_keeps_what_20_characters_hold(script, protocol):
     names = [f"x{i}" for i in range(1, 51)]
     command = script(*ECHOES[protocol], protocol=protocol, outputs=names)
-    doubles = np.random.default_rng(0).integers(0, 2**64, 2100, dtype=np.uint64).view(float)
+    rng = np.random.default_rng(0)
+    doubles = np.r_[rng.normal(size=500), rng.integers(0, 2**64, 1600, dtype=np.uint64).view(float)]
     edges = [0.0, -0.0, 5e-324, 2.2250738585072014e-308, sys.float_info.max, 1e16, 1e22, 1e23, 0.1, 1 / 3]
     for x in np.r_[edges, doubles[np.isfinite(doubles)]][:2000].reshape(-1, 50):
-        assert np.array(list(command(x).values())).tobytes() == x.tobytes()
+        back = np.array(list(command(x).values()))
+        short = np.array([len(repr(v)) <= 18 or (len(repr(v)) <= 20 and "." in repr(v)) for v in x.tolist()])
+        assert back[short].tobytes() == x[short].tobytes()
+        np.testing.assert_allclose(back, x, rtol=5e-13)
 
 
 def test_the_input_files(script, folder):
@@ -70,8 +54,9 @@ def test_the_input_files(script, folder):
     rows = written("dakota").splitlines()
     assert {row.rindex(" ") for row in rows} == {43}
     assert re.fullmatch(
-        r"2 variables\|1.50+e\+00 rate\|-2.0+e\+00 size\|1 functions\|1 ASV_1:f\|2 derivative_variables\|"
-        r"1 DVV_1:rate\|2 DVV_2:size\|0 analysis_components\|\d+ eval_id\|0 metadata",
+        r"4 variables\|1.50+e\+00 rate\|-2.0+e\+00 size\|7 n\|fifo rule\|1 functions\|1 ASV_1:f\|"
+        r"2 derivative_variables\|1 DVV_1:rate\|2 DVV_2:size\|0 analysis_components\|"
+        r"\d+ eval_id\|0 metadata",
         "|".join(row.strip() for row in rows),
     )
 
@@ -130,12 +115,12 @@ def test_one_executable_for_each_platform(script, folder):
         qso.Command(["plant"], executables={"vms-vax": "there"}, directory=folder)([0])
 
 
-def test_the_first_failures_are_kept_and_explained_and_the_rest_removed(script, folder, master):
+def test_the_first_failures_are_kept_and_explained_and_the_rest_removed(script, folder):
     body = """
         pwd >> "$LOG"; test "$1" = 0.0 && echo 1 && exit
         echo clue > note; echo "mesh is broken" >&2; exit 3
     """
-    with pytest.raises(qso.SimulationError) as caught:
+    with qso.Master(workers=1) as master, pytest.raises(qso.SimulationError) as caught:
         master.evaluate(script(body, "{x1}", env={"LOG": folder / "log"}), range(8))
     message = str(caught.value)
     assert re.search(r"(?s)exited with status 3\nCommand: .*my prog' 1.0\n.*  mesh is broken\n", message)
@@ -145,7 +130,7 @@ def test_the_first_failures_are_kept_and_explained_and_the_rest_removed(script, 
         ["1.0"],
         ["mesh is broken"],
     ]
-    assert 5 <= len(list((folder / "kept").iterdir())) <= 6  # two workers may take the last place at once
+    assert len(list((folder / "kept").iterdir())) == 5
     assert not any(Path(path).exists() for path in lines(folder / "log"))
 
 

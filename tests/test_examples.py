@@ -129,6 +129,34 @@ def test_eval_resumes_after_a_kill_and_marks_failures(tmp_path):
 
 
 def test_text_cannot_become_a_formula():
-    write_csv(stream := io.StringIO(), ["@a"], [["=1", "+1", "-x", " \t=1", "a;=1", "a\r-1", "a-b", -1.5]])
+    write_csv(stream := io.StringIO(), ["@a"], [["=1", "+1+1", "-x", " \t=1", "a;=1", "a\r-1", "a-b", -1.5]])
     header, row = csv.reader(io.StringIO(stream.getvalue()))
-    assert header + row == ["'@a", "'=1", "'+1", "'-x", "' \t'=1", "a;'=1", "a\n'-1", "a-b", "-1.5"]
+    assert header + row == ["'@a", "'=1", "'+1+1", "'-x", "' \t'=1", "a;'=1", "a\n'-1", "a-b", "-1.5"]
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+@needs("ngspice")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_ngspice_filter(configs, seed):
+    folder = configs / "ngspice_filter"
+    (study := folder / f"{seed}.toml").write_text((folder / "study.toml").read_text() + f"seed = {seed}\n")
+    result = answer("run", study, "--workers", 1)
+    assert (result["fun"], result["success"]) == (pytest.approx(9.03e-7, abs=0.005e-7), True)
+    assert result["nfev"] <= 150
+
+
+@needs("ccx")
+def test_the_calculix_truss(configs):
+    # By virtual work, the sag is Σ N² L / (P E A), and the lightest areas go with the forces N.
+    mass = 7850 * 2000 * (1 + 2) ** 2 / (210e9 * 0.001)
+    result = answer("run", configs / "calculix_truss" / "study.toml", "--workers", 1)
+    assert (result["fun"], result["failures"]) == (pytest.approx(mass, rel=1e-5), 0)
+
+
+@needs("ccx")
+def test_the_calculix_beam(configs):
+    result = answer("run", configs / "calculix_beam" / "study.toml", "--workers", 1)
+    assert (result["fun"], result["outputs"]["sxx"]) == pytest.approx((24.1, 80), abs=0.05)

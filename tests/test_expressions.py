@@ -4,7 +4,7 @@ import random
 import pytest
 
 from qso import ProblemError
-from qso.study.expressions import Parser
+from qso.expressions import Parser
 
 PARSER = Parser(["a", "b", "µ"], {"k": 3.0})
 VALUES = {"a": 2.0, "b": -0.5, "µ": 4.0}

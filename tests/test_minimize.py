@@ -225,7 +225,7 @@ def test_a_simulator_may_scribble_on_x(minimize):
         ({"x0": [[1, 2], [3, 4]]}, "shape"),
         ({"x0": np.zeros(60), "method": "gradient"}, "at most 50"),
         ({"x0": np.zeros(101)}, "at most 100"),
-        ({"bounds": [(0, 1)]}, "1 pairs, but there are 2"),
+        ({"bounds": [(0, 1)] * 3}, "3 pairs, but there are 2"),
         ({"bounds": [(1, 0), (0, 1)]}, "no value lies between 1.0 and 0.0"),
         ({"budget": 0}, "budget: must be a whole number"),
         ({"seed": -1}, "seed: must"),

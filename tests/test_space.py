@@ -3,13 +3,14 @@ import pytest
 from scipy import optimize, stats
 
 import qso
-from qso.lattice import EmptyRegion
 from qso.problem import Problem
-from qso.space import Region, Space
+from qso.region import EmptyRegion, Region
+from qso.space import Space
 
 
 def space(x0, bounds=None, *linear):
-    return Space(Problem.stated(x0, bounds, constraints=[optimize.LinearConstraint(*row) for row in linear]))
+    constraints = [optimize.LinearConstraint(*row) for row in linear]
+    return Space(Problem.stated(x0, bounds, constraints=constraints, log=False))
 
 
 @pytest.mark.parametrize("seed", range(40))

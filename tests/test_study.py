@@ -69,7 +69,7 @@ def test_studies_as_editors_save_them(load, encoding, newline):
         ("start = 2, ", "", "variables.staff.start: missing"),
         ("start = 2", 'start = "2"', "variables.staff.start: should be a valid number"),
         ("upper = 10.0", "upper = 1.0", "variables.rate: no value lies between"),
-        ("staff = {", "lambda = {", "variables.lambda: .* say to 'lambda_'"),
+        ("staff = {", '"on call" = {', "variables.on call: .* say to 'on_call'"),
         ("staff = {", "wait = {", "variables.wait: 'wait' is also an output"),
         ("- wait", "- wiat", "problem.maximize: .*did you mean 'wait'"),
         ("lost <= 0.05", "lost", r"problem.subject_to\[0\]: 'lost' is no comparison"),

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 
@@ -86,3 +88,49 @@ def test_a_total_at_the_foot_is_no_point(read, foot, caplog):
 def test_a_point_is_not_taken_for_a_total(tmp_path, rows, texts, count):
     (tmp_path / "t.csv").write_text(f"rule,x\n{rows}\n")
     assert len(read_columns(tmp_path / "t.csv", ["x"], [], 3, texts).numbers) == count
+
+
+@pytest.mark.parametrize(
+    ("head", "note"),
+    [
+        ("# rate,staff,wait", ""),
+        ("#rate,staff,wait", ""),
+        ("Scan of rate and staff against wait\nrate,staff,wait", ""),
+        ("# rate, staff, wait\nrate,staff,wait", ""),
+        ("rate (1/s),staff [-],wait [m^2]", ""),
+        ("rate,staff,wait\n1/s,,[min]", "line 2 is taken for a row of units"),
+        ("rate,staff,wait\nm2,-,°C", "line 2 is taken for a row of units"),
+        ("rate,staff,wait\n# 1,2,3", "line 2 looks like a row, but begins with #"),
+        ("1,2,3\nrate,staff,wait", "line 1 looks like a row, but is above the header"),
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_what_stands_around_the_header(read, head, note, delimiter, caplog):
+    text = CLEAN.replace("rate,staff,wait", head).replace(",", delimiter)
+    np.testing.assert_array_equal(read(text), [[3.5, 2, 0.125], [1200, 4, np.nan]])
+    assert [note in message for message in caplog.messages] == [True] * bool(note)
+
+
+def test_what_numpy_saves(read):
+    np.savetxt(stream := io.StringIO(), [[3.5, 2, 0.125]], header="rate [1/s] staff wait")
+    assert read(stream.getvalue()).tolist() == [[3.5, 2, 0.125]]
+
+
+def test_a_hash_that_is_no_comment(read):
+    rows = read('#,rate,staff,wait\n"# of tills",1,2,3\n#2,4,5,6\n#,7,8,9\n# a note\n')
+    assert rows[:, 0].tolist() == [1, 4, 7]
+
+
+@pytest.mark.parametrize("first", ["3.5x", "n/a", "#DIV/0!", "5 m"])
+def test_a_bad_first_row_is_no_row_of_units(tmp_path, first):
+    (tmp_path / "t.csv").write_text(f"x\n{first}\n4\n")
+    with pytest.raises(ProblemError, match="line 2, column x"):
+        read_columns(tmp_path / "t.csv", ["x"], [], 3)
+
+
+def test_a_legacy_code_page_is_read_where_the_cells_that_matter_are_ascii(tmp_path, caplog):
+    (file := tmp_path / "t.csv").write_bytes("rate;Größe\n3,5;très\n".encode("cp1252"))
+    assert read_columns(file, ["rate"], [], 3).numbers.tolist() == [[3.5]]
+    assert "not UTF-8" in caplog.text
+    with pytest.raises(ProblemError, match="line 2, column Größe: is not UTF-8"):
+        read_columns(file, ["rate"], [], 3, ["Größe"])

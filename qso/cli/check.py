@@ -1,20 +1,32 @@
-"""`qso check`: learn what can be learned of a study from two or three simulations."""
+"""`qso check`: learn what can be learned of a study from a few simulations."""
 
 import json
 import math
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.summary import answer_lines, counted, duration, named_point
 from qso.criteria import Criteria
 from qso.errors import ProblemError, SimulationError
-from qso.lattice import EmptyRegion
 from qso.messages import Attempt, Failure, Task
-from qso.outputs import Layout
+from qso.outputs import Layout, labelled, why_unusable
+from qso.region import EmptyRegion
 from qso.rundir import jsonable
-from qso.search import plan_for, space_for
+from qso.search import plan_for, review, space_for, tell_log_scales
 from qso.session import Session
+from qso.simulators.external.command import MATCHES
+from qso.space import Space
+
+_NEARBY = 0.05  # of each variable's scale: a tenth of a search's first step
+_LARGE_CHANGE = 0.1  # of an output; beyond it, the length of the numbers may be the cause
+_SHORT_DIGITS = 4
+_MISREAD = 10.0  # times more change with long numbers than with short ones
 
 
 def check_study(request: Request, as_json: bool) -> None:
@@ -31,28 +43,43 @@ def _examine(case: Opened) -> dict[str, Any]:
         raise ProblemError(
             "problem.subject_to: no point meets the bounds and linear constraints; loosen one"
         ) from None
-    x, seed = space.origin, study.settings.seed
+    review(study.simulator, study.problem, space, study.variables)
+    tell_log_scales(study.problem, space, study.variables)
+    x, seed, simulator = space.origin, study.settings.seed, study.simulator
+    if simulator.inputs:
+        simulator = replace(simulator, function=simulator.function._counting_matches())  # type: ignore[attr-defined]
     with (
         case.master(retries=0) as master,
-        closing(master._session(study.simulator, study.settings.timeout)) as session,
+        closing(master._session(simulator, study.settings.timeout)) as session,
     ):
-        replications = [0, 0, 1] if study.simulator.takes_run else [0, 0]
-        attempts = [_simulate(session, Task(tuple(x.tolist()), seed, r)) for r in replications]
-        plan, workers = plan_for(study.settings, study.simulator, space, master), max(master.workers, 1)
+        replications = [0, 0, 1] if simulator.takes_run else [0, 0]
+        attempts = [_simulate_start(session, Task(tuple(x.tolist()), seed, r)) for r in replications]
+        (first, matches), (again, _), *others = (_split(attempt) for attempt in attempts)
+        layout = Layout.of(first)
+        criteria = Criteria(study.problem, layout, x, y := layout.vector(first))
+        for i in criteria.missing(x, y):
+            raise SimulationError(
+                f"the simulation of the start failed: {why_unusable(layout.label(int(i)), y[i])}"
+            )
+        reproducible = _same(first, again)
+        responds, doubt = _try_nearby(
+            space, first, reproducible, lambda x: _simulate(session, Task(tuple(x.tolist()), seed, 0))
+        )
+        plan, workers = plan_for(study.settings, simulator, space, master), max(master.workers, 1)
 
-    first, again, *other = (attempt.outcome for attempt in attempts)
-    assert not isinstance(first, Failure)
-    layout = Layout.of(first)
-    criteria = Criteria(study.problem, layout, x, y := layout.vector(first))
     values, seconds = criteria(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
     return {
         "x": named_point(study.variables, x.tolist(), study.integers),
         "fun": study.sign * values[0],
-        "outputs": first if isinstance(first, dict) else y,
+        "outputs": first if layout.names else y,
         "feasible": not criteria.violation(values),
         "seconds": seconds,
-        "reproducible": first == again,
-        "seed_matters": first != other[0] if other and first == again else None,
+        "reproducible": reproducible,
+        "seed_matters": not _same(first, others[0][0]) if others and reproducible else None,
+        "responds": responds,
+        "matches": matches,
+        "log": [name for name, log in zip(study.variables, space.log, strict=True) if log],
+        "warnings": [*study.warnings, *doubt],
         "budget": plan.budget,
         "workers": workers,
         "total_seconds": seconds * math.ceil(plan.budget / min(workers, plan.batch)),
@@ -62,40 +89,114 @@ def _examine(case: Opened) -> dict[str, Any]:
 def _simulate(session: Session, task: Task) -> Attempt:
     news: list[Any] = []
     session.run([task], news.extend)
-    attempt = next(item for _, item in news if isinstance(item, Attempt) and item.final)
-    if isinstance(attempt.outcome, Failure):
+    return next(item for _, item in news if isinstance(item, Attempt) and item.final)
+
+
+def _simulate_start(session: Session, task: Task) -> Attempt:
+    if isinstance((attempt := _simulate(session, task)).outcome, Failure):
         raise SimulationError(f"the simulation of the start failed: {attempt.outcome.message}")
     return attempt
 
 
+def _split(attempt: Attempt) -> tuple[Any, dict[str, int]]:
+    """The simulator's own outputs, and how often each pattern matched."""
+    if not isinstance(outputs := attempt.outcome, dict):
+        return outputs, {}
+    counts = {name.removeprefix(MATCHES): int(n) for name, n in outputs.items() if name.startswith(MATCHES)}
+    return {name: value for name, value in outputs.items() if not name.startswith(MATCHES)}, counts
+
+
+def _same(one: Any, other: Any) -> bool:
+    return bool(jsonable(labelled(one)) == jsonable(labelled(other)))
+
+
+def _try_nearby(
+    space: Space, first: Any, reproducible: bool, simulate: Callable[[Array], Attempt]
+) -> tuple[bool | None, list[str]]:
+    """Whether the outputs change near the start, and any warning. A start's short numbers hide faults."""
+    if not space.dimension:
+        return None, []
+    x = _nearby(space)
+    where = "[" + ", ".join(map(repr, x.tolist())) + "]"
+    if isinstance((attempt := simulate(x)).outcome, Failure):
+        return None, [f"the simulation FAILED at the nearby point {where}: {attempt.outcome.message}"]
+    if not reproducible:
+        return None, []
+    start, there = labelled(first), labelled(_split(attempt)[0])
+    if _same(start, there):
+        return False, [
+            f"nothing changed at the nearby point {where}: every output is as at the start. "
+            "See that the variables reach the simulator, and that it prints enough digits"
+        ]
+    jumped = [name for name, y in start.items() if abs(there.get(name, y) - y) > _LARGE_CHANGE * abs(y)]
+    short = np.array([float(f"{value:.{_SHORT_DIGITS}g}") for value in x])
+    near_enough = np.abs(space.z(short) - space.z(x)).max() < _NEARBY / _MISREAD
+    if (
+        jumped
+        and near_enough
+        and space.holds(short)
+        and not isinstance((other := simulate(short)).outcome, Failure)
+    ):
+        rounded = labelled(_split(other)[0])
+        for name in (name for name in jumped if name in rounded):
+            if abs(there[name] - rounded[name]) > _MISREAD * abs(rounded[name] - start[name]):
+                return True, [
+                    f"{name} is {there[name]:.6g} at the nearby point {where}, but {rounded[name]:.6g} "
+                    f"if that is rounded to {_SHORT_DIGITS} digits. The simulator may misread long numbers; "
+                    "give the placeholders a width, as in {NAME:10}"
+                ]
+    return True, []
+
+
+def _nearby(space: Space) -> Array:
+    """A point as a search would propose it: every variable moved, and with all its digits."""
+    rng, origin = np.random.default_rng(0), np.zeros(space.dimension)
+    size = np.where(space.origin != 0, np.minimum(np.abs(space.origin), space.scale), space.scale)
+    steps = _NEARBY * size * rng.uniform(0.5, 1.0, size.size)
+    steps[space.integers] = np.maximum(steps[space.integers], 1.0)
+    return space.x(space.region_at(origin).fold(space.z(space.origin + steps)[None])[0])
+
+
 def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
-    study, stochastic = case.study, case.study.simulator.stochastic
+    study = case.study
     problem = {"lower": study.problem.lower, "upper": study.problem.upper}
-    lines = [
-        f"{case.request.study} is valid. Its start is {'feasible' if found['feasible'] else 'infeasible'}:",
-        "",
-    ]
+    verdict = "is valid, but see the warnings" if found["warnings"] else "is valid"
     title = "to minimise" if study.sign > 0 else "to maximise"
-    lines += [*answer_lines(problem, found["x"], found["fun"], found["outputs"], title), ""]
-    lines.append(f"One simulation takes {duration(found['seconds'])}.")
-    if not found["reproducible"]:
-        lines.append("It is NOT reproducible: the same point and seed gave different outputs.")
-        lines.append("qso will average that noise out, but needs far fewer simulations if the seed fixes it.")
-    elif found["seed_matters"]:
-        lines.append("It is reproducible, and the seed has an effect.")
-        lines += ["It is not replicated, so one seed decides. Set stochastic = true to average."] * (
-            not stochastic
-        )
-    elif stochastic:
-        lines.append("It is reproducible, but the seed has NO effect at the start.")
-        lines.append("See that the seed reaches the simulator, or set stochastic = false.")
-    else:
-        lines.append("It is reproducible, and no seed has any effect.")
-    if study.settings.timeout and study.settings.timeout < 2 * found["seconds"]:
-        lines.append(f"The timeout of {duration(study.settings.timeout)} leaves little room.")
     total, work = duration(found["total_seconds"]), duration(found["seconds"] * found["budget"])
+    tight = study.settings.timeout and study.settings.timeout < 2 * found["seconds"]
     return [
-        *lines,
+        f"{case.request.study} {verdict}. Its start is {'feasible' if found['feasible'] else 'infeasible'}:",
+        "",
+        *answer_lines(problem, found["x"], found["fun"], found["outputs"], title),
+        "",
+        *_match_lines(found["matches"], study.document.simulator.patterns or {}),
+        f"One simulation takes {duration(found['seconds'])}.",
+        *_seed_lines(found, study.simulator.stochastic),
+        *["The outputs respond to the variables."] * bool(found["responds"]),
+        *[f"The timeout of {duration(study.settings.timeout or 0)} leaves little room."] * bool(tight),
         f"The budget of {found['budget']} simulations is {work} of work:",
         f"about {total} on {counted(found['workers'], 'worker')}.",
+        *(f"\nWarning: {warning}" for warning in found["warnings"] if warning not in study.warnings),
     ]
+
+
+def _match_lines(matches: dict[str, int], patterns: dict[str, Any]) -> Iterator[str]:
+    for name, count in matches.items():
+        take = patterns[name].get("take") if isinstance(patterns[name], dict) else None
+        choice = f", and take = {json.dumps(take)}" if take else ", and the LAST counts; choose with take"
+        yield f"The pattern of {name} matched {counted(count, 'time')}{choice * (count > 1)}."
+
+
+def _seed_lines(found: dict[str, Any], stochastic: bool) -> Iterator[str]:
+    if not found["reproducible"]:
+        yield "It is NOT reproducible: the same point and seed gave different outputs."
+        yield "qso will average that noise out, but needs far fewer simulations if the seed fixes it."
+    elif found["seed_matters"]:
+        yield "It is reproducible, and the seed has an effect."
+        if not stochastic:
+            yield "It is not replicated, so one seed decides. Set stochastic = true to average."
+    elif stochastic:
+        yield "It is reproducible, but the seed has NO effect at the start."
+        yield "See that the seed reaches the simulator, or set stochastic = false."
+    else:
+        yield "It is reproducible, and no seed has any effect."

@@ -3,20 +3,26 @@
 import sys
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
+from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.progress import notices, progress
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError, at
 from qso.farm import Farm
 from qso.messages import Failure, Outcome, Task
+from qso.outputs import labelled
+from qso.precision import rounded_within
+from qso.problem import Problem
 from qso.rundir import RunDirectory, jsonable, set_aside
 from qso.simulators.function import Simulator
 from qso.spreadsheet import write_csv
 from qso.study import read_document
+from qso.study.inputs import files_of
 from qso.study.points import check_points
 from qso.study.tables import read_columns
 
@@ -25,10 +31,9 @@ MAX_SIMULATIONS = 1_000_000
 
 def evaluate_points(request: Request, points: Path, output: Path | None, replications: int | None) -> int:
     """Returns the exit status, which is 1 only if every simulation failed."""
-    if output and output.exists() and any(f.exists() and output.samefile(f) for f in (points, request.study)):
-        raise ProblemError(f"--output would overwrite {output}; name another file")
     with at(request.study):
         document = read_document(request.study)
+    refuse_to_overwrite(output, [points, *files_of(request.study, document)])
     variables = document.variables
     with at(points), notices():
         table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
@@ -41,26 +46,26 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
             )
 
     with output_to(output) as stream:
-        with opened(request, suffix=f".{points.stem}") as case:
+        with opened(replace(request, table=points), suffix=f".{points.stem}") as case:
             stochastic = case.study.simulator.stochastic
             count = replications_of(case, replications or case.study.settings.replications or 1)
             if count * len(table.numbers) > MAX_SIMULATIONS:
                 raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
             whole = {name: variable.integer for name, variable in variables.items()}
-            outcomes = simulate_points(case, case.study.simulator, whole, table.numbers + 0.0, count)
+            simulated = as_handed_over(case.study.problem, table.numbers)
+            outcomes = simulate_points(case, case.study.simulator, whole, simulated, count)
         outputs = [named(outcome) for outcome in outcomes]
         names = list(dict.fromkeys(name for row in outputs for name in row))
         header = [*variables, *["replication"] * stochastic, *names, "error"]
-        carried = [
-            i for i, name in enumerate(table.other_names) if name.casefold() not in map(str.casefold, header)
-        ]
+        taken = set(map(str.casefold, header))
+        carried = [i for i, name in enumerate(table.other_names) if name.casefold() not in taken]
 
         def rows() -> Iterator[list[Any]]:
             for k, (outcome, values) in enumerate(zip(outcomes, outputs, strict=True)):
                 row, replication = divmod(k, count)
                 x = [
                     round(v) if variable.integer else v
-                    for v, variable in zip(table.numbers[row], variables.values(), strict=True)
+                    for v, variable in zip(simulated[row], variables.values(), strict=True)
                 ]
                 error = outcome.headline if isinstance(outcome, Failure) else None
                 yield [
@@ -74,6 +79,16 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
         write_csv(stream, [*(table.other_names[i] for i in carried), *header], rows())
 
     return tell_failures(outcomes)
+
+
+def as_handed_over(problem: Problem, points: Array) -> Array:
+    """With the digits that a program will read. Any columns after the variables' stay as they are."""
+    points = points + 0.0
+    for column, rounding, lower, upper in zip(
+        points.T, problem.rounding, problem.lower, problem.upper, strict=False
+    ):
+        column[:] = [rounded_within(rounding, value, lower, upper) + 0.0 for value in column.tolist()]
+    return points
 
 
 def replications_of(case: Opened, wanted: int) -> int:
@@ -100,7 +115,10 @@ def simulate_points(
         set_aside(where)
     with RunDirectory(where, simulator, names, study.settings.seed, case.same_simulator, table=True) as kept:
         problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
-        problem["integers"] = list(whole.values())
+        problem |= {"integers": list(whole.values()), "inputs": case.inputs}
+        problem["log"] = [
+            bool(name in study.variables and study.document.variables[name].log) for name in names
+        ]
         kept.begin(jsonable(problem), {"budget": len(set(tasks))})
         with (
             case.master() as master,
@@ -115,8 +133,4 @@ def simulate_points(
 
 
 def named(outcome: Outcome) -> dict[str, float]:
-    if isinstance(outcome, Failure):
-        return {}
-    if isinstance(outcome, dict):
-        return outcome
-    return {f"y[{i}]": value for i, value in enumerate(outcome if isinstance(outcome, list) else [outcome])}
+    return {} if isinstance(outcome, Failure) else labelled(outcome)

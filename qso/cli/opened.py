@@ -1,5 +1,6 @@
 """What the commands that take a study share: load it in its own folder, and hold its workers."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
@@ -12,6 +13,7 @@ from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
 from qso.errors import at
 from qso.master import Master
 from qso.study import Study, build_study, read_document
+from qso.study.inputs import files_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Request:
     run_dir: Path | None = None
     fresh: bool = False
     same_simulator: bool = False
+    table: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Opened:
     run_dir: Path
     """As the user would write it."""
     absolute_run_dir: Path
+    inputs: list[str]
+    """The files that the run is made from, relative to its directory."""
 
     @property
     def same_simulator(self) -> bool:
@@ -58,5 +63,12 @@ def opened(request: Request, suffix: str = "") -> Iterator[Opened]:
     named = None if suffix else document.solver.run_dir
     run_dir = request.run_dir or file.parent / (named or f"{file.stem}{suffix}.qso")
     folder, absolute = file.absolute().parent, run_dir.absolute()
+    read = [*files_of(file, document), *filter(None, [request.table])]
+    inputs = [
+        os.path.relpath(os.path.realpath(f), os.path.realpath(absolute)) for f in read if os.path.isfile(f)
+    ]
     with prints_to_stderr(), notices(), chdir(folder), at(file):
-        yield Opened(request, build_study(document, folder, absolute / "failures"), run_dir, absolute)
+        study = build_study(document, folder, absolute / "failures")
+        for warning in study.warnings:
+            logging.getLogger("qso").warning("%s", warning)
+        yield Opened(request, study, run_dir, absolute, inputs)

@@ -36,7 +36,7 @@ def _search(case: Opened) -> Result:
     if case.request.fresh and (kept := set_aside(case.absolute_run_dir)):
         print(f"qso: the earlier run is now in {kept}", file=sys.stderr)
     settings = replace(study.settings, same_simulator=case.same_simulator)
-    statement = study.document.problem.model_dump(exclude_none=True)
+    statement = study.document.problem.model_dump(exclude_none=True) | {"inputs": case.inputs}
     with case.master() as master, progress() as show:
         context = Context(
             case.absolute_run_dir,

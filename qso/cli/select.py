@@ -2,6 +2,8 @@
 
 import json
 import logging
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,7 @@ def select_candidate(request: Request, table: Path, rule: Rule, as_json: bool) -
         document = read_document(request.study)
     with at(table), notices():
         rows, lines = _read(table, document)
-    with opened(request, suffix=f".{table.stem}.select") as case:
+    with opened(replace(request, table=table), suffix=f".{table.stem}.select") as case:
         found, findings = _select(case, rows, rule)
     means = case.study.sign * found.means
     if as_json:
@@ -81,13 +83,20 @@ def _read(file: Path, document: Document) -> tuple[list[dict[str, Any]], list[in
         row |= {name: int(row[name]) for name in whole if row[name].is_integer()}
         for name, cell in zip(texts, cells, strict=False):
             try:
-                row[name] = cell if isinstance(parameters[name], str) else json.loads(cell.lower())
+                row[name] = cell if isinstance(parameters[name], str) else _parsed(cell)
             except ValueError:
                 raise ProblemError(
                     f"line {line}: {name} is {cell!r}; write it like {json.dumps(parameters[name])}"
                 ) from None
         rows.append(row)
     return rows, table.lines
+
+
+def _parsed(cell: str) -> Any:
+    """JSON, with true and false in any letter case, as spreadsheets and Python write them."""
+    return json.loads(
+        re.sub(r'"(?:[^"\\]|\\.)*"|[A-Za-z]+', lambda m: m[0] if m[0][0] == '"' else m[0].lower(), cell)
+    )
 
 
 def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selection, dict[int, Finding]]:
@@ -139,5 +148,6 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selec
             lambda spent: show(spent, rule.budget or spent, "selecting"),
             ruled_out,
             constrained,
+            case.inputs,
         )
     return found, findings if on_outputs else plain

@@ -9,6 +9,7 @@ from qso.cli.compared import is_comparison, show_comparison
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
 from qso.errors import JournalError, at
 from qso.journal import Reader, has_writer
+from qso.rundir import jsonable
 
 _COUNTS = """
 SELECT TOTAL(final), TOTAL(final AND outputs IS NULL), TOTAL(NOT final AND failure != 'superseded'),
@@ -22,7 +23,7 @@ def run_directory(given: Path) -> Path:
     """A study stands for its run."""
     if not (given.suffix == ".toml" and given.is_file()):
         return given
-    from qso.study import read_toml  # which is slow to import
+    from qso.study.toml import read_toml  # which is slow to import
 
     with at(given):
         solver = read_toml(given).get("solver")
@@ -38,7 +39,7 @@ def show_run(run_dir: Path, as_json: bool) -> None:
         if (problem := journal.fact("problem")) is None:
             raise JournalError(f"the run in {run_dir} has not begun")
         status = _status(journal, -1 if problem.get("maximize") else 1)
-    print(json.dumps(status) if as_json else "\n".join(_lines(status, problem)))
+    print(json.dumps(jsonable(status)) if as_json else "\n".join(_lines(status, problem)))
 
 
 def _status(journal: Reader, sign: int) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qso.outputs import labelled
+
 _MOST_OUTPUTS = 12
 
 
@@ -20,8 +22,7 @@ def answer_lines(
     title: str = "",
 ) -> list[str]:
     """`problem` is as the journal describes it."""
-    if not isinstance(outputs, Mapping):
-        outputs = {f"y[{i}]": value for i, value in enumerate(outputs)}
+    outputs = labelled(outputs)
     rows = [(title or ("maximum" if problem.get("maximize") else "minimum"), f"{fun:.6g}", ""), ("", "", "")]
     for (name, value), lower, upper in zip(x.items(), problem["lower"], problem["upper"], strict=True):
         note = (

@@ -9,8 +9,16 @@ from typing import Any
 import numpy as np
 
 from qso.arrays import Array
-from qso.cli.evaluate import MAX_SIMULATIONS, named, replications_of, simulate_points, tell_failures
+from qso.cli.evaluate import (
+    MAX_SIMULATIONS,
+    as_handed_over,
+    named,
+    replications_of,
+    simulate_points,
+    tell_failures,
+)
 from qso.cli.opened import Request, opened
+from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.terminal import output_to
 from qso.errors import ProblemError, at
 from qso.messages import Failure
@@ -19,19 +27,22 @@ from qso.report.page import gallery
 from qso.rundir import NUMBERED
 from qso.simulators.identity import digest
 from qso.spreadsheet import write_csv
+from qso.study import read_document
 from qso.study.feasibility import Conditions
+from qso.study.inputs import files_of
 from qso.study.sweep import Factor, Varied, design_of, factors_of
 
 
 def sweep_study(request: Request, output: Path | None) -> int:
     """Returns the exit status."""
-    if output and output.resolve() == request.study.resolve():
-        raise ProblemError(f"--output would overwrite {output}; name another file")
+    with at(request.study):
+        document = read_document(request.study)
+    refuse_to_overwrite(output, files_of(request.study, document))
     with output_to(output) as stream:
         with opened(request, suffix=".sweep") as case:
             study, section = case.study, case.study.document.sweep
             factors = factors_of(study.document)
-            design = design_of(factors, section, study.settings.seed)
+            design = as_handed_over(study.problem, design_of(factors, section, study.settings.seed))
             count = replications_of(case, section.replications)
             if count * len(design) > MAX_SIMULATIONS:
                 raise ProblemError(
@@ -89,7 +100,8 @@ def sweep_study(request: Request, output: Path | None) -> int:
         share = f"{verdicts.count('true')} of {len(design)} points meet subject_to{judged}"
         print(f"{share}; see the column {header[-1]}.", file=sys.stderr)
         lead += f" {share}, but all are shown."
-    page = gallery(request.study.name, lead, lambda: main_effects(columns, means) if columns else {})
+    log = [factor.name for factor in factors if factor.log]
+    page = gallery(request.study.name, lead, lambda: main_effects(columns, means, log) if columns else {})
     (case.absolute_run_dir / "effects.html").write_text(page, encoding="utf-8")
     print(f"Main effects: {case.run_dir / 'effects.html'}", file=sys.stderr)
     return tell_failures(outcomes)

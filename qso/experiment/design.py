@@ -1,6 +1,7 @@
 """What an experiment is: its problems, its solvers, and how they are scored."""
 
 import json
+import logging
 from collections.abc import Mapping
 from contextlib import chdir
 from dataclasses import dataclass, replace
@@ -12,14 +13,15 @@ from pydantic import BeforeValidator, Field
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel, configured, directory
 from qso.errors import ProblemError, at, suggest
-from qso.lattice import EmptyRegion
+from qso.region import EmptyRegion
 from qso.search import Settings, space_for
 from qso.settings import read_table
 from qso.simulators.identity import digest, identify
 from qso.space import Space
-from qso.study import Study, build_study, document_from, read_document, read_toml
+from qso.study import Study, build_study, document_from, read_document
 from qso.study.schema import Section
 from qso.study.simulators import from_python
+from qso.study.toml import read_toml
 
 
 def _problem_table(given: Any) -> Any:
@@ -145,11 +147,14 @@ def _case(entry: ProblemEntry, folder: Path) -> Case:
         folder = (folder / entry.study).parent
     with chdir(folder):
         study = build_study(document, folder)
+    for warning in study.warnings:
+        logging.getLogger("qso").warning("%s: %s", entry.study, warning)
     if not isinstance(study.simulator.function, SimOptModel):  # SimOpt's solvers begin where SimOpt says
         study = _with_permitted_start(study)
     if (budget := entry.budget or study.settings.budget) is None:
         raise ProblemError("has no budget; give it one")
-    stated = document.model_dump_json(include={"variables", "problem"})
+    unset = {name: {"log"} for name, variable in document.variables.items() if variable.log is None}
+    stated = document.model_dump_json(include={"variables", "problem"}, exclude={"variables": unset})
     name = entry.name or (Path(entry.study).stem if entry.study else str(entry.model).removeprefix(PREFIX))
     return Case(
         name,

@@ -18,7 +18,7 @@ from qso.errors import ProblemError
 from qso.experiment.design import Case, Contender
 from qso.intervals import pseudo_values
 from qso.master import Master
-from qso.outputs import Layout, plain
+from qso.outputs import Layout
 from qso.problem import Linear, point
 from qso.search import Context, search
 from qso.simulators import site
@@ -76,7 +76,7 @@ class Trial:
         if self.used == self.budget:
             raise _Spent
         self.used += 1
-        outputs = plain(self._simulator(x := self._checked(x), Run(self._seed, replication)))
+        outputs = self._simulator(x := self._checked(x), Run(self._seed, replication))
         y = (layout := Layout.of(outputs)).vector(outputs)
         return float(Criteria(self._problem, layout, x, y)(x, y)[0])
 
@@ -139,7 +139,7 @@ def _rescore(case: Case, x: Array, block: int, first: int, count: int) -> list[f
         )
     else:
         replications = range(first, first + (count if simulator.stochastic else 1))
-        outputs = [plain(simulator(x.copy(), Run(0, block * _BLOCK + r))) for r in replications]
+        outputs = [simulator(x.copy(), Run(0, block * _BLOCK + r)) for r in replications]
         layout = Layout.of(outputs[0])
         rows = np.resize([layout.vector(y) for y in outputs], (count, layout.size))
     criteria = Criteria(problem, layout, x, mean := rows.mean(axis=0))

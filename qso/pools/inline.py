@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from qso import worker as work
 from qso.messages import Load, Loaded, Needs, Request
 from qso.pools.base import Demand, Listener
+from qso.simulators.exits import exit_is_an_error
 from qso.simulators.function import Simulator
 
 
@@ -42,9 +43,9 @@ class InlinePool:
             elif isinstance(request, Load):
                 listener(worker, Loaded())
             else:
-                listener(
-                    worker, work.simulate(self._simulator, request, lambda saved: listener(worker, saved))
-                )
+                with exit_is_an_error():
+                    done = work.simulate(self._simulator, request, lambda saved: listener(worker, saved))
+                listener(worker, done)
         return False
 
     def wake(self) -> None:

@@ -14,6 +14,7 @@ from multiprocessing import Pipe
 from pathlib import Path
 
 from qso.messages import Failure, Gone, Hello, Reply, Request
+from qso.text import printable
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -97,4 +98,6 @@ class WorkerProcess:
             cause = f"was killed by signal {-status} ({signal.strsignal(-status)})"
         else:
             cause = f"exited with status {status}"
-        return f"the worker {cause}" + (f"\nIts last output:\n{output.rstrip()}" if output.strip() else "")
+        return f"the worker {cause}" + (
+            f"\nIts last output:\n{printable(output.rstrip())}" if output.strip() else ""
+        )

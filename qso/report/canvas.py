@@ -1,13 +1,13 @@
 """What all plots share. Styles are set on each figure, so that matplotlib's settings stay the user's."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from qso.arrays import Array, Indices
@@ -70,6 +70,22 @@ def logarithmic(axes: Axes, values: Array, ratio: float) -> None:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+
+
+def scale_of_variable(axes: Axes, axis: Literal["x", "y"], log: bool, whole: bool) -> None:
+    """Call this once the data are drawn."""
+    if not log:
+        axes.locator_params(axis=axis, integer=whole)
+        return
+    own = axes.xaxis if axis == "x" else axes.yaxis
+    (axes.set_xscale if axis == "x" else axes.set_yscale)("log")
+    low, high = own.get_view_interval()
+    if high < 10 * low:  # too few round multiples of a power of 10 would show
+        own.set_major_locator(MaxNLocator(4, integer=whole))
+    else:
+        own.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=6))
+    own.set_major_formatter("{x:.10g}")
+    own.set_minor_locator(NullLocator())
 
 
 def legend(figure: Figure, panels: list[Axes]) -> None:

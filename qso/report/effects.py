@@ -1,6 +1,6 @@
 """Main effects of a sweep: each output against each factor, averaged over all the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,25 @@ from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
 from qso.arrays import Array
-from qso.report.canvas import BLUE, LITERAL, Plot, dots, drawable, grid, label, sample, short
+from qso.report.canvas import (
+    BLUE,
+    LITERAL,
+    Plot,
+    dots,
+    drawable,
+    grid,
+    label,
+    sample,
+    scale_of_variable,
+    short,
+)
 
 _BINS, _COLUMNS, _MOST_OUTPUTS = 8, 4, 20
 
 
-def main_effects(factors: Mapping[str, Sequence[Any]], outputs: Mapping[str, Array]) -> dict[str, Plot]:
+def main_effects(
+    factors: Mapping[str, Sequence[Any]], outputs: Mapping[str, Array], log: Collection[str] = ()
+) -> dict[str, Plot]:
     """Both hold one entry for each point of the design."""
     plots, columns = {}, min(len(factors), _COLUMNS)
     rows = -(-len(factors) // columns)
@@ -21,6 +34,8 @@ def main_effects(factors: Mapping[str, Sequence[Any]], outputs: Mapping[str, Arr
         figure, panels = grid(rows, columns, 0.3 + 2.4 * rows, sharey=True)
         for i, (axes, (name, entries)) in enumerate(zip(panels, factors.items(), strict=False)):
             _effect(axes, entries, drawable(values))
+            if name in log:
+                scale_of_variable(axes, "x", log=True, whole=False)
             label(axes, name, output * (i % columns == 0))
         for axes in panels[len(factors) :]:
             axes.set_visible(False)

@@ -64,11 +64,11 @@ def variables(run: Run) -> Plot | None:
         if path:
             x, y = [step.nfev for step in path], canvas.drawable([step.x[i] for step in path])
             axes.step(x, y, where="post", color=BLUE, label="recommended")
+        canvas.scale_of_variable(axes, "y", run.log[i], run.integers[i])
         low, high = axes.get_ylim()
         for bound in (run.stated("lower", -np.inf)[i], run.stated("upper", np.inf)[i]):
             if low <= bound <= high:
                 axes.axhline(bound, color=GREY, linestyle="--", linewidth=1, label="bound")
-        axes.locator_params(axis="y", integer=bool(run.integers[i]))
         canvas.label(axes, "simulations", run.variables[i], room=20)
         canvas.count_along(axes, total, 4)
     for axes in panels[len(shown) :]:
@@ -116,6 +116,5 @@ def most_moved(run: Run, among: Indices, count: int) -> Indices:
     path = np.array([step.x for step in run.steps]) if run.steps else run.points
     if not len(path):
         return among[:count]
-    scale = run.stated("scale", 1.0)
-    moved = np.ptp(path, axis=0) / np.where(scale > 0, scale, 1.0)
+    moved = np.ptp(run.coordinates(path), axis=0) / run.units
     return np.sort(among[np.argsort(-moved[among], kind="stable")[:count]])

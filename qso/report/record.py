@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qso.arrays import Array, Mask
 from qso.errors import JournalError
 from qso.journal import Reader, has_writer
+from qso.outputs import labelled
 
 RESERVED = 2**30
 """Replications from here on rescore answers, and play no part in the search."""
@@ -105,6 +107,22 @@ class Run:
     def integers(self) -> Mask:
         return self.stated("integers", 0.0) != 0
 
+    @property
+    def log(self) -> Mask:
+        """The variables that were searched on a log scale."""
+        return self.stated("log", 0.0) != 0
+
+    def coordinates(self, points: ArrayLike) -> Array:
+        """With the logarithm of each variable that is on a log scale."""
+        points = np.asarray(points, float)
+        return np.where(self.log, np.log(np.maximum(points, 1e-300)), points)
+
+    @property
+    def units(self) -> Array:
+        """The search's unit of length along each of those coordinates."""
+        units = self.stated("units" if "units" in self.problem else "scale", 1.0)
+        return np.where(units > 0, units, 1.0)
+
     def stated(self, key: str, default: float) -> Array:
         """One of the problem's numbers for each variable."""
         values = self.problem.get(key) or [None] * len(self.variables)
@@ -158,9 +176,7 @@ def read_run(directory: Path) -> Run:
 
 
 def named(outputs: Any) -> dict[str, float]:
-    if outputs is None or isinstance(outputs, dict):
-        return outputs or {}
-    return {f"y[{i}]": y for i, y in enumerate(outputs if isinstance(outputs, list) else [outputs])}
+    return {} if outputs is None else labelled(outputs)
 
 
 def _rows(journal: Reader, table: str, columns: str, leg: int | None = None) -> Iterator[list[Any]]:

@@ -1,6 +1,7 @@
 """Plots of the outputs against the variables."""
 
 import re
+from itertools import islice
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,13 +26,13 @@ def slices(run: Run) -> Plot | None:
     usable = np.isfinite(values).all(axis=1) & (replications < RESERVED)
     if not usable.any():
         return None
-    centre, scale = np.array(run.answer.x, float), run.stated("scale", 1.0)
+    centre = run.coordinates(run.answer.x)
     model = local_model(
-        run.points[usable],
+        run.coordinates(run.points[usable]),
         replications[usable],
         values[usable],
         centre,
-        np.where(scale > 0, scale, 1.0),
+        run.units,
         _radius(run, run.answer.x),
     )
     if model is None:
@@ -42,14 +43,16 @@ def slices(run: Run) -> Plot | None:
     for column, i in enumerate(shown):
         x = model.points[:, i]
         line = np.linspace(min(x.min(), centre[i]), max(x.max(), centre[i]), 81)
+        value = np.exp if run.log[i] else np.asarray
         if run.integers[i]:
-            line = np.unique(line.round())
-            panels[column].locator_params(axis="x", integer=True)
+            whole = np.unique(value(line).round())
+            line = np.log(whole) if run.log[i] else whole
         curves, partial = model.along(i, line), model.along(i, x) + model.residuals
         for row, axes in enumerate(panels[column :: len(shown)]):
-            canvas.dots(axes, x, partial[:, row], "simulated", size=4.5)
-            axes.plot(line, curves[:, row], color=BLUE, label="model")
-            axes.axvline(centre[i], color=GREEN, linewidth=1, linestyle="--", label="answer")
+            canvas.dots(axes, value(x), partial[:, row], "simulated", size=4.5)
+            axes.plot(value(line), curves[:, row], color=BLUE, label="model")
+            axes.axvline(run.answer.x[i], color=GREEN, linewidth=1, linestyle="--", label="answer")
+        canvas.scale_of_variable(panels[column], "x", run.log[i], run.integers[i])
     canvas.legend(figure, panels)
     caption = (
         f"A {model.form}, refitted to the {len(model.points)} points nearest the answer, along each "
@@ -72,7 +75,7 @@ def outputs(run: Run) -> Plot | None:
     for k, axes in enumerate(panels):
         row, column = divmod(k, len(shown))
         canvas.dots(axes, run.points[rows, shown[column]], values[rows, row], "", BLUE)
-        axes.locator_params(axis="x", integer=bool(run.integers[shown[column]]))
+        canvas.scale_of_variable(axes, "x", run.log[shown[column]], run.integers[shown[column]])
     caption = "The simulated outputs against each variable, whatever the values of the others."
     caption += f" The dots are a sample of {len(rows):,} simulations." * (len(rows) < len(values))
     return Plot("Outputs", caption + _omitted(run, names, shown), figure)
@@ -95,7 +98,8 @@ def _outputs(run: Run) -> tuple[list[str], Array]:
         )
     )
     ranked = sorted(run.output_names, key=lambda name: (name not in objective, name not in constraints))
-    names = ranked[:_MOST_OUTPUTS]
+    complete = (n for n in ranked if all(np.isfinite(a.outputs.get(n, np.nan)) for a in run.successes))
+    names = list(islice(complete, _MOST_OUTPUTS)) or ranked[:_MOST_OUTPUTS]
     return names, canvas.drawable([[a.outputs.get(name, np.nan) for name in names] for a in run.successes])
 
 

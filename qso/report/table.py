@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
 from qso.report.record import Attempt, Run
+from qso.rundir import jsonable
 from qso.spreadsheet import write_csv
 
 _DETAILS = ("round", "worker", "platform", "started", "seconds")
@@ -29,7 +30,7 @@ def write_json(run: Run, stream: TextIO) -> None:
         row = {
             "x": dict(zip(run.variables, x, strict=True)),
             "replication": attempt.replication,
-            "outputs": attempt.outputs or None,
+            "outputs": jsonable(attempt.outputs) or None,
             "failure": attempt.failure,
             "error": attempt.error,
         }

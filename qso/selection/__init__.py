@@ -85,6 +85,7 @@ def choose_best(
     watch: Callable[[int], None] | None = None,
     ruled_out: Mapping[int, Finding] | None = None,
     constrained: Cases | None = None,
+    inputs: Sequence[str] = (),
 ) -> tuple[Selection, dict[int, Finding]]:
     """Each entry is a candidate with its simulator. Also returns what is known of their feasibility.
 
@@ -109,7 +110,7 @@ def choose_best(
             RunDirectory(run_dir, simulator, ["candidate"], seed, same_simulator, True)
         )
         if kept:
-            problem = {"lower": [0], "upper": [len(entries) - 1], "integers": [True]}
+            problem = {"lower": [0], "upper": [len(entries) - 1], "integers": [True], "inputs": list(inputs)}
             kept.begin(problem, {"budget": rule.budget})
         master = stack.enter_context(master_for(workers, simulator, timeout))
         farm = Farm(stack.enter_context(closing(master._session(simulator, timeout))), kept or None, seed)
@@ -216,7 +217,7 @@ def _combined(entries: Sequence[tuple[Simulator, Any]], identified: bool) -> Sim
         identity = first.identity | {f"{NUMBERED}candidates": digest(candidates)}
     files = tuple({file for simulator in distinct for file in simulator.files})
     function = _ByIndex(entries)
-    return Simulator(function, True, first.stochastic, identity, files, first.external)
+    return Simulator(function, True, first.stochastic, identity, files, first.external, first.needed)
 
 
 def _as_argument(candidate: Any) -> Any:

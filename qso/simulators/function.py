@@ -1,16 +1,23 @@
 """A Python callable as a simulator."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qso.arrays import Array
 from qso.errors import ProblemError
-from qso.simulators.identity import identify
+from qso.outputs import Outputs, checked
+from qso.problem import Problem
+from qso.returned import plain
+from qso.simulators.identity import digest, identify, identify_entries
 from qso.streams import Run
+
+if TYPE_CHECKING:
+    from qso.simulators.external.inputs import Inputs
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -25,6 +32,8 @@ class Simulator:
     identity: dict[str, str] | None = None  # where more is known of it than the callable shows
     files: tuple[Path, ...] = ()  # that must go with it to other machines
     external: bool = False  # it starts programs, which only a worker's guard can be sure to end
+    needed: frozenset[str] | None = None  # the outputs without which a simulation has failed; None for all
+    failure_value: float | None = None
 
     @classmethod
     def of(cls, simulate: Any) -> "Simulator":
@@ -44,14 +53,34 @@ class Simulator:
             )
         return cls(simulate, takes_run=len(required) == 2, stochastic=len(required) == 2)
 
-    def __call__(self, x: Array, run: Run) -> Any:
-        return self.function(x, run) if self.takes_run else self.function(x)
+    def __call__(self, x: Array, run: Run) -> Outputs:
+        returned = self.function(x, run) if self.takes_run else self.function(x)
+        return checked(plain(returned), self.needed, self.failure_value)
 
-    def with_integers(self, positions: Sequence[int]) -> "Simulator":
-        """A program is handed whole variables as integers."""
-        if not (positions and hasattr(self.function, "_with_integers")):
+    @property
+    def inputs(self) -> "Inputs | None":
+        """What it is handed, if it is a program."""
+        return self.function._inputs if hasattr(type(self.function), "_simulator") else None  # type: ignore[attr-defined]
+
+    @property
+    def outputs(self) -> tuple[str, ...] | None:
+        """The names that a program's outputs are known to have."""
+        return self.function._reader.names if self.inputs else None  # type: ignore[attr-defined]
+
+    def for_problem(self, problem: Problem, needed: frozenset[str] | None) -> tuple["Simulator", Problem]:
+        """A program is handed whole variables as integers, and the problem learns its rounding."""
+        if self.inputs is None:
+            return replace(self, needed=needed), problem
+        command = self.function._with(needed, integers=frozenset(problem.integers))  # type: ignore[attr-defined]
+        rounding = command._inputs.rounding(problem.start.size)
+        return replace(self, function=command, needed=needed), replace(problem, rounding=rounding)
+
+    def with_failure_value(self, value: float | None) -> "Simulator":
+        if value is None:
             return self
-        return replace(self, function=self.function._with_integers(positions))
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise ProblemError(f"failure_value: must be a number, not {value!r}")
+        return replace(self, failure_value=float(value))
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Simulator":
         """For a study's simulator, which takes its parameters as keywords or knows how to change them."""
@@ -59,7 +88,13 @@ class Simulator:
         return replace(self, function=change(values) if change else partial(self.function, **values))
 
     def identify(self) -> dict[str, str]:
-        return identify(self.function) if self.identity is None else self.identity
+        parts = identify(self.function) if self.identity is None else self.identity
+        if self.failure_value is None or self.external:  # a program's identity has its own
+            return parts
+        return parts | {"the failure value": digest(self.failure_value)}
+
+    def identify_entries(self) -> dict[str, str]:
+        return identify_entries(self.function) if self.identity is None else {}
 
 
 def required_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -8,9 +8,11 @@ import dis
 import functools
 import hashlib
 import inspect
+import itertools
 import os
+import random
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -21,6 +23,9 @@ import numpy as np
 from qso.simulators.usercode import is_user_file, user_file
 
 _DEPTH = 12
+_ENTRY_DEPTH = 4
+_MOST_ENTRIES = 1000  # of one value; more are data or a cache, and not settings
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 
 
 def identify(function: Any) -> dict[str, str]:
@@ -30,6 +35,55 @@ def identify(function: Any) -> dict[str, str]:
     if walker.saw_code:  # byte code differs between versions, and this names the cause
         walker.parts["the version of Python"] = "{}.{}".format(*sys.version_info)
     return walker.parts
+
+
+def identify_entries(function: Any) -> dict[str, str]:
+    """A digest for each entry of the containers among those values, which the simulator may write to."""
+    walker, digests = _Walker(), dict[str, str]()
+    walker.digest(function, "", 0)
+    for part, value in walker.values:
+        for name, entry in itertools.islice(_entries(part, value, 0), _MOST_ENTRIES):
+            if name != part:
+                digests[name] = _hash(digests.get(name, ""), digest(entry))
+    return digests
+
+
+def holds_generator(function: Any) -> bool:
+    """Whether it reads a random number generator that was made outside it."""
+    walker = _Walker()
+    walker.digest(function, "", 0)
+    return any(
+        isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom)
+        for value in walker.objects
+    )
+
+
+def _entries(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    """The length of a sequence is part of its entries' names, so that those of a growing log never match."""
+    inner: list[tuple[str, Any]] = []
+    if hasattr(type(value), "to_dict") and hasattr(value, "iloc"):  # pandas
+        value = (
+            value.to_dict()
+            if value.size <= _MOST_ENTRIES
+            else dict(value.items())
+            if value.ndim == 2
+            else value
+        )
+    if isinstance(value, dict):
+        inner = [(f"[{key!r}]", entry) for key, entry in value.items() if isinstance(key, str | int)]
+    elif isinstance(value, np.ndarray) and value.dtype.names:
+        inner = [(f"[{key!r}]", value[key]) for key in value.dtype.names]
+    elif (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)) and len(
+        value
+    ) <= _MOST_ENTRIES:
+        inner = [(f"[{i} of {len(value)}]", entry) for i, entry in enumerate(value)]
+    elif not callable(value) and not isinstance(value, ModuleType):
+        slots = {key: getattr(value, key, None) for key in getattr(type(value), "__slots__", ())}
+        inner = [(f".{key}", entry) for key, entry in (getattr(value, "__dict__", None) or slots).items()]
+    if not inner or depth == _ENTRY_DEPTH:
+        yield name, value
+    for key, entry in inner if depth < _ENTRY_DEPTH else ():
+        yield from _entries(name + key, entry, depth + 1)
 
 
 def identify_source(file: Path) -> dict[str, str]:
@@ -64,10 +118,16 @@ def digest_file(file: Path) -> str:
 class _Walker:
     def __init__(self) -> None:
         self.parts: dict[str, str] = {}
+        self.values: list[tuple[str, Any]] = []
         self.saw_code = False
         self._seen: dict[int, object] = {}
 
+    @property
+    def objects(self) -> Iterable[object]:
+        return self._seen.values()
+
     def part(self, name: str, value: Any, depth: int) -> None:
+        self.values.append((name, value))
         self.parts[name] = _hash(self.parts.get(name, ""), self.digest(value, None, depth + 1))
 
     def digest(self, value: Any, owner: str | None, depth: int) -> str:

@@ -1,30 +1,45 @@
-"""Give names to the outputs of a simulator that returns bare numbers."""
+"""Give a Python simulator's outputs the names that a study lists."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qso.errors import suggest
-from qso.outputs import UnusableOutputs, plain
+from qso.errors import listed, suggest
+from qso.labels import Labels
+from qso.outputs import UnusableOutputs
+from qso.returned import fields_of, plain
 
 
 @dataclass(frozen=True)
 class Named:
     function: Callable[..., Any]
     names: tuple[str, ...]
+    needed: frozenset[str] | None = None
+    """Those that it must return; None for all."""
 
     def __call__(self, *arguments: Any, **parameters: Any) -> dict[str, Any]:
+        """By name if they have names, though a named tuple with wholly other ones goes by position."""
         returned = self.function(*arguments, **parameters)
-        if hasattr(returned, "keys"):
-            for name in (name for name in self.names if name not in returned):
-                raise UnusableOutputs(
-                    f"the simulator returned no {name!r}; {suggest(name, map(str, returned))}"
-                )
-            return {name: returned[name] for name in self.names}
-        several = isinstance(returned, list | tuple) or getattr(returned, "ndim", 0) > 0
-        values = list(returned) if several else [plain(returned) if len(self.names) > 1 else returned]
+        if (fields := fields_of(returned)) is not None:
+            labels = Labels(fields) if any(name not in fields for name in self.names) else None
+            if labels is None:
+                return {name: fields[name] for name in self.names}
+            if not isinstance(returned, tuple) or any(labels.find(name) for name in self.names):
+                return self._matched(fields, labels)
+        numbers = plain(returned)
+        values = list(numbers) if isinstance(numbers, list) else [numbers]
         if len(values) != len(self.names):
             raise UnusableOutputs(
-                f"expected the outputs {', '.join(self.names)}, but found {len(values)} numbers"
+                f"expected the outputs {listed(self.names)}, but found {len(values)} numbers"
             )
         return dict(zip(self.names, values, strict=True))
+
+    def _matched(self, fields: dict[str, Any], labels: Labels) -> dict[str, Any]:
+        values, outputs = list(fields.values()), {}
+        for name in self.names:
+            found = labels.find(name)
+            if len(found) != 1 and (self.needed is None or name in self.needed):
+                raise UnusableOutputs(f"the simulator returned no {name!r}; {suggest(name, fields)}")
+            outputs[name] = values[found[0]] if len(found) == 1 else math.nan
+        return outputs

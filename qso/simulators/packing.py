@@ -1,10 +1,10 @@
 """Pack a simulator for workers: its pickle, the user's modules, and for other machines their files."""
 
+import ctypes
 import glob
 import hashlib
 import io
 import os
-import pickle
 import sys
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +17,7 @@ from qso.errors import ProblemError
 from qso.messages import Package
 from qso.simulators.function import Simulator
 from qso.simulators.usercode import is_user_file, user_file, user_modules
+from qso.text import path_hint
 
 MAX_SHIPPED_BYTES = 256 * 2**20
 
@@ -24,11 +25,11 @@ MAX_SHIPPED_BYTES = 256 * 2**20
 def pack(simulator: Simulator, ship: Sequence[Path] | None = None) -> Package:
     """`ship` lists the data files for workers on other machines; None means this machine."""
     try:
-        pickled = cloudpickle.dumps(simulator)
-    except (TypeError, ValueError, RuntimeError, pickle.PicklingError) as error:
+        pickled = _pickled(simulator)
+    except Exception as error:  # objects refuse in any way that they like
         raise ProblemError(
-            f"the simulator cannot be sent to a worker ({error}); open files, locks and "
-            "connections must be made inside it, or use workers=0"
+            f"the simulator cannot be sent to a worker ({error}); open files, locks, connections "
+            "and ctypes libraries must be made inside it, or use workers=0"
         ) from error
     modules = {name: Path(file) for name, file in user_modules().items()}
     path = tuple(os.path.abspath(entry) for entry in sys.path)
@@ -46,6 +47,32 @@ def pack(simulator: Simulator, ship: Sequence[Path] | None = None) -> Package:
     return Package(digest.hexdigest(), pickled, directory, path, sources, files)
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes the functions and classes of the user's script, which go by value."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.from_script: dict[str, object] = {}
+
+    def reducer_override(self, value: object) -> object:
+        if isinstance(value, ctypes.CDLL):  # it pickles, but with a handle that means nothing elsewhere
+            raise TypeError(f"it holds the library {value._name}")
+        if callable(value) and getattr(value, "__module__", None) == "__main__":
+            name = getattr(value, "__qualname__", "")
+            if vars(sys.modules["__main__"]).get(name) is value:
+                self.from_script[name] = value
+        return super().reducer_override(value)
+
+
+def _pickled(simulator: Simulator) -> bytes:
+    """Two pickles that share their objects: the simulator, and what a worker needs of the script."""
+    pickler = _Pickler(stream := io.BytesIO())
+    pickler.dump(simulator)
+    script = user_file(sys.modules.get("__main__"))
+    pickler.dump((dict(pickler.from_script), script))
+    return stream.getvalue()
+
+
 def find_files(patterns: Iterable[str | os.PathLike[str]], folder: Path) -> list[Path]:
     """The files that these names, folders and wildcards stand for."""
     found: set[Path] = set()
@@ -54,7 +81,9 @@ def find_files(patterns: Iterable[str | os.PathLike[str]], folder: Path) -> list
             [pattern] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder, recursive=True)
         )
         if not names:
-            raise ProblemError(f"no file matches {pattern!r} in {folder}; check the name")
+            raise ProblemError(
+                f"no file matches {pattern!r} in {folder}; {path_hint(pattern, 'check the name')}"
+            )
         for name in names:
             match = Path(os.path.normpath(folder.absolute() / name))
             found.update(file for file in (match, *match.rglob("*")) if file.is_file())

@@ -37,6 +37,7 @@ class Workspace(MetaPathFinder):
         self._site = site.Site(self._root, scratch)
         self._modules: dict[str, ModuleType] = {}
         self._simulator: Simulator | None = None
+        self._script = ModuleType("__main__")  # where a pool inside the simulator looks its functions up
 
     def enter(self) -> None:
         if self._package.files is not None and not self._root.exists():
@@ -45,7 +46,7 @@ class Workspace(MetaPathFinder):
         os.chdir(self._here(self._package.directory))
         sys.path[:] = dict.fromkeys([*map(self._here, self._package.path), *_OWN_PATH])
         site.current = self._site
-        sys.modules.update(self._modules)
+        sys.modules.update(self._modules, __main__=self._script)
         sys.meta_path.insert(0, self)
         importlib.invalidate_caches()
 
@@ -59,7 +60,10 @@ class Workspace(MetaPathFinder):
 
     def simulator(self) -> Simulator:
         if self._simulator is None:
-            self._simulator = pickle.loads(self._package.simulator)
+            pickles = pickle.Unpickler(io.BytesIO(self._package.simulator))
+            simulator, (from_script, script) = pickles.load(), pickles.load()
+            vars(self._script).update(from_script, **({"__file__": self._here(script)} if script else {}))
+            self._simulator = simulator
         return self._simulator
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:

@@ -8,10 +8,11 @@ from pydantic import Field
 
 from qso.arrays import Array
 from qso.evaluator import Evaluator
+from qso.region import Region
 from qso.settings import Table
 from qso.solvers.neighbours import neighbours
 from qso.solvers.start import NoFoothold, best_stored, footholds
-from qso.space import Region, Space
+from qso.space import Space
 from qso.streams import solver_generator
 
 
@@ -44,7 +45,7 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
             raise NoFoothold
         centre, others = space.z(best), space.z(np.array(list(visited.values())))
         count = max(options.points, evaluator.plan.batch // length)
-        drawn = [space.x(z) for z in _promising_points(space.region, centre, others, count, rng)]
+        drawn = [space.x(z) for z in _promising_points(space.region_at(centre), centre, others, count, rng)]
         distinct = [x for x in drawn if np.linalg.norm(space.z(x) - centre) > 1e-6]
         new = [x for x in distinct if x.tobytes() not in visited] or [
             x for x in neighbours(space, best) if x.tobytes() not in visited

@@ -11,6 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from qso import quadfit
 from qso.arrays import Array, Mask
 from qso.errors import ProblemError, SimulationError
+from qso.outputs import imputed
 from qso.settings import Table
 from qso.solvers.path import Sample, SamplePath
 
@@ -119,13 +120,13 @@ class Estimator:
         unspanned = quadfit.coefficient_count(centre.z.size) - int((spread > 1e-4 * spread[0]).sum())
         if (count := max(missing, unspanned, at_least)) > 0:
             reach = radius * self.options.sampling_fraction
-            path.evaluate(path.space.region.sample(centre.z, reach, count, self.rng))
+            path.evaluate(path.space.sample(centre.z, reach, count, self.rng))
         return path.within(centre.z, radius)
 
     def _fit(
         self, samples: list[Sample], centre: Sample, radius: float, tested: Mask
     ) -> tuple[Array, quadfit.Fit]:
-        z, y = np.array([s.z for s in samples]), np.array([s.y for s in samples])
+        z, y = np.array([s.z for s in samples]), imputed(np.array([s.y for s in samples]))
         fit = quadfit.fit(z, y, centre.z, radius)
         count = max(math.ceil(self.options.fit_fraction * len(z)), quadfit.coefficient_count(z.shape[1]) + 1)
         if count < len(z):  # only this share of the points has to fit

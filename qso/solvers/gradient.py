@@ -128,7 +128,7 @@ class _Stage:
     def __init__(self, search: _Search, start: Sample, margin: Array) -> None:
         self._search, self._space = search, search.path.space
         self._criteria = search.path.evaluator.criteria
-        self._margin = margin
+        self._margin, self._region = margin, self._space.region_at(start.z)
         self.iterate = start
         self._trials: dict[bytes, Sample | None] = {}
         self._jacobians: dict[bytes, Array] = {}
@@ -136,7 +136,7 @@ class _Stage:
         self.estimate: Estimate | None = None
 
     def run(self) -> None:
-        start, region = self.iterate.z, self._space.region
+        start, region = self.iterate.z, self._region
         slopes = np.linalg.norm(self._jacobian(start), axis=1)
         assert self.estimate
         radius = self.estimate.radius
@@ -245,7 +245,7 @@ class _Stage:
     def drowned(self) -> bool:
         """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
         assert self.estimate
-        tested = self._criteria.outputs_in_use(self.iterate.x, self.iterate.y)
+        tested = self._criteria.note_use(self.iterate.x, self.iterate.y)
         return self.estimate.noisy and bool((self.estimate.fit.adjusted_r_squared[tested] < 0.5).any())
 
     def _sample(self, z: Array) -> Sample | None:
@@ -267,9 +267,7 @@ class _Stage:
         slopes = self._jacobians[self.iterate.x.tobytes()]
         if sample := self._sample(z):
             # trust-constr also asks outside the region, where the functions are continued linearly.
-            return self._search.values(sample) + (
-                0 if self._space.region.holds(z) else slopes @ (z - sample.z)
-            )
+            return self._search.values(sample) + (0 if self._region.holds(z) else slopes @ (z - sample.z))
         # A failure looks like a step uphill, which makes the solver go back. No fit sees this value.
         values = self._search.values(self.iterate)
         values[0] += max(
@@ -281,7 +279,7 @@ class _Stage:
         if (sample := self._sample(z)) is None:
             return self._jacobians[self.iterate.x.tobytes()]
         if (key := sample.x.tobytes()) not in self._jacobians:
-            search, tested = self._search, self._criteria.outputs_in_use(sample.x, sample.y)
+            search, tested = self._search, self._criteria.note_use(sample.x, sample.y)
             estimate = search.estimator.estimate(search.path, sample, tested)
             search.take_stock()
             creeping = np.linalg.norm(sample.z - self.iterate.z) < 0.01 * estimate.radius

@@ -57,8 +57,8 @@ METHODS = {
 
 
 def choose(name: str) -> Method:
-    if name == "auto":
+    if (name := str(name).lower()) == "auto":
         return METHODS["trust-region"]
     if name not in METHODS:
-        raise ProblemError(f"method: there is no {name!r}; {suggest(str(name), ['auto', *METHODS])}")
+        raise ProblemError(f"method: there is no {name!r}; {suggest(name, ['auto', *METHODS])}")
     return METHODS[name]

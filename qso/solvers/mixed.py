@@ -12,8 +12,8 @@ import numpy as np
 from qso.arrays import Array
 from qso.branch import Branch
 from qso.evaluator import BudgetSpent, Evaluator, Stalled
-from qso.lattice import EmptyRegion
 from qso.problem import Problem
+from qso.region import EmptyRegion
 from qso.solvers import trust
 from qso.solvers.cleanup import clean_up
 from qso.solvers.neighbours import neighbours
@@ -81,10 +81,9 @@ def _descend(evaluator: Evaluator, space: Space, options: trust.Options, mixed: 
 
 def _held(evaluator: Evaluator, space: Space, x: Array) -> tuple[Problem, Space]:
     whole, problem = np.isin(np.arange(x.size), space.integers), evaluator.problem
-    held = replace(
-        problem, start=x, lower=np.where(whole, x, problem.lower), upper=np.where(whole, x, problem.upper)
-    )
-    return held, Space(held, scale=space.scale)
+    lower, upper = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
+    held = replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units)
+    return held, Space(held)
 
 
 def _tune(

@@ -51,19 +51,9 @@ def solve(evaluator: Evaluator, space: Space, method: Callable[[Evaluator], obje
 
 def spread_out(evaluator: Evaluator, space: Space, count: int) -> list[Array]:
     """A Latin hypercube within the bounds, and within three scales of the start where there are none."""
-    rng, problem = solver_generator(evaluator.plan.seed, evaluator.leg), evaluator.problem
-    lower, upper = search_box(problem.lower, problem.upper, space)
-    strata = rng.permuted(np.tile(np.arange(count), (lower.size, 1)), axis=1).T
-    return [
-        space.x(space.z(x)) for x in lower + (upper - lower) * (strata + rng.random(strata.shape)) / count
-    ]
-
-
-def search_box(lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
-    return (
-        np.where(np.isfinite(lower), lower, space.origin - 3 * space.scale),
-        np.where(np.isfinite(upper), upper, space.origin + 3 * space.scale),
-    )
+    rng = solver_generator(evaluator.plan.seed, evaluator.leg)
+    strata = rng.permuted(np.tile(np.arange(count), (space.origin.size, 1)), axis=1).T
+    return [space.x(z) for z in space.in_box((strata + rng.random(strata.shape)) / count)]
 
 
 def _ranked(branches: list[Branch]) -> list[Branch]:

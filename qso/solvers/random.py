@@ -2,7 +2,6 @@
 
 from qso.evaluator import Evaluator
 from qso.settings import Table
-from qso.solvers.multistart import search_box
 from qso.solvers.path import Incumbent, SamplePath
 from qso.solvers.start import best_stored
 from qso.space import Space
@@ -12,8 +11,7 @@ _REPLICATIONS = 10
 
 
 def solve(evaluator: Evaluator, space: Space, options: Table) -> str:
-    rng, problem = solver_generator(evaluator.plan.seed, evaluator.leg), evaluator.problem
-    lower, upper = search_box(problem.lower, problem.upper, space)
+    rng = solver_generator(evaluator.plan.seed, evaluator.leg)
     path = SamplePath(evaluator, space, evaluator.plan.replications or _REPLICATIONS)
     incumbent, zs = Incumbent(path), best_stored(evaluator, space)[0][None]
     while True:
@@ -24,4 +22,4 @@ def solve(evaluator: Evaluator, space: Space, options: Table) -> str:
         if not space.dimension:
             return "the bounds and linear constraints leave only one point"
         count = -(-evaluator.plan.batch // path.replications)
-        zs = space.z(rng.uniform(lower, upper, (count, lower.size)))
+        zs = space.in_box(rng.random((count, space.origin.size)))

@@ -22,7 +22,7 @@ def footholds(
     """The start; then, while those fail, points further and further out at which one replication works."""
     yield start[None]
     for radius in _FOOTHOLD_RADII if space.dimension else ():
-        zs = space.region.sample(start, radius, count, rng)
+        zs = space.sample(start, radius, count, rng)
         evaluator.simulate((space.x(z), 0) for z in zs)
         if working := [z for z in zs if evaluator.point(space.x(z)).outputs[0] is not None]:
             yield np.array(working)

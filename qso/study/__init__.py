@@ -1,11 +1,9 @@
 """Read a study file into the pieces of one run."""
 
-import keyword
 import logging
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +12,23 @@ import numpy as np
 from qso.arrays import Array
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
-from qso.errors import ProblemError, at, suggest
-from qso.outputs import Outputs, overflowed
-from qso.problem import MAX_WARM_START, Constraint, Function, Linear, Problem
+from qso.errors import ProblemError, at, listed, suggest
+from qso.expressions import Expression, Parser, doubtful_commas, normal, words_in
+from qso.outputs import UnusableOutputs, checked
+from qso.problem import Constraint, Function, Linear, Problem
+from qso.scales import implied_bounds, typical_changes
 from qso.search import Settings
 from qso.settings import read_table
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
-from qso.space import typical_changes
-from qso.study.expressions import Expression, Parser, normal
 from qso.study.schema import Document
 from qso.study.simulators import build_simulator
-from qso.study.tables import read_columns
+from qso.study.tables import present, read_columns
 from qso.study.thesis_options import read_options
-from qso.text import read_text
+from qso.study.toml import read_toml
+from qso.warmstart import MAX_WARM_START, Evaluations
 
 log = logging.getLogger("qso")
-
-MAX_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,8 @@ class Study:
     simulator: Simulator
     problem: Problem
     settings: Settings
+    warnings: Sequence[str] = ()
+    """What is allowed, but probably not meant."""
 
     @property
     def variables(self) -> list[str]:
@@ -53,16 +52,6 @@ class Study:
     def sign(self) -> int:
         """The factor between the study's objective and the one that is minimised."""
         return 1 if self.document.problem.maximize is None else -1
-
-
-def read_toml(file: Path) -> dict[str, Any]:
-    text = read_text(file, MAX_BYTES)
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise ProblemError("is nested too deep") from None
-    except ValueError as error:
-        raise ProblemError(_toml_mistake(text, str(error))) from None
 
 
 def read_document(file: Path, parameters: Mapping[str, Any] | None = None) -> Document:
@@ -94,25 +83,44 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
         raise ProblemError("variables: there are none; add for instance rate = { start = 1.0, lower = 0.0 }")
     integers = tuple(i for i, variable in enumerate(variables.values()) if variable.integer)
     start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
-    settings = _settings(
-        document, folder, float(typical_changes(np.clip(start, lower, upper), lower, upper).max())
-    )
-    simulator, outputs = build_simulator(document, folder, np.clip(start, lower, upper), failures)
+    start_inside = np.clip(start, lower, upper)
+    settings = _settings(document, folder, float(typical_changes(start_inside, lower, upper).max()))
+    section = document.problem
+    stated = [text for text in (section.minimize, section.maximize, *section.subject_to) if text is not None]
+    words = {word for text in stated for word in words_in(text)}
+    has_objective = section.minimize is not None or section.maximize is not None
+    needed = _needed(document, words) if has_objective else None
+    simulator, outputs = build_simulator(document, folder, start_inside, failures, needed)
     _check_names(document, outputs or ())
 
     numbers = {n: float(v) for n, v in document.simulator.parameters.items() if type(v) in (int, float)}
     parser = Parser([*variables, *(outputs or ())], numbers, open_ended=outputs is None)
     objective = _objective(document, parser, outputs)
     with at(f"solver.warm_start: {solver.warm_start}"):
+        file = solver.warm_start and folder / solver.warm_start
         earlier = (
-            _evaluations(folder / solver.warm_start, list(variables), outputs) if solver.warm_start else ()
+            _evaluations(file, list(variables), outputs, needed, simulator.failure_value) if file else ()
         )
-    return Study(
-        document,
-        simulator.with_integers(integers),
-        Problem(start, lower, upper, objective, *_constraints(document, parser), earlier, integers),
-        settings,
-    )
+    problem = Problem(start, lower, upper, objective, *_constraints(document, parser), earlier, integers)
+    problem = replace(problem, log=tuple(variable.log for variable in variables.values()))
+    if solver.options_file and not any(problem.log):  # its lengths are in the variables' own units
+        problem = replace(
+            problem,
+            log=(False,) * len(variables),
+            units=typical_changes(start_inside, *implied_bounds(problem)),
+        )
+    simulator, problem = simulator.for_problem(problem, needed)
+    warnings = [doubt for text in stated for doubt in doubtful_commas(text)]
+    in_expressions = [name for name in document.simulator.parameters if normal(name) in words]
+    warnings += simulator.inputs.warnings(len(variables), in_expressions) if simulator.inputs else ()
+    return Study(document, simulator, problem, settings, warnings)
+
+
+def _needed(document: Document, words: set[str]) -> frozenset[str]:
+    """The outputs that the expressions use. If none are listed, any other name is an output."""
+    if outputs := document.simulator.outputs or document.simulator.patterns:
+        return frozenset(name for name in outputs if normal(name) in words)
+    return frozenset(words - {"pi", "e", *map(normal, [*document.variables, *document.simulator.parameters])})
 
 
 def _settings(document: Document, folder: Path, scale: float) -> Settings:
@@ -135,17 +143,29 @@ def _settings(document: Document, folder: Path, scale: float) -> Settings:
 
 
 def _evaluations(
-    file: Path, variables: list[str], outputs: list[str] | None
-) -> tuple[tuple[Array, Outputs], ...]:
-    """Rows whose outputs are blank, NaN or huge are those of failed simulations, and are left out."""
+    file: Path,
+    variables: list[str],
+    outputs: list[str] | None,
+    needed: frozenset[str] | None,
+    failure_value: float | None,
+) -> Evaluations:
+    """Rows that lack a needed output are those of failed simulations, and are left out."""
     if not outputs:
         raise ProblemError("its columns cannot be told without simulator.outputs; list them")
-    table = read_columns(file, variables, outputs, MAX_WARM_START).numbers
-    table = table[np.isfinite(overflowed(table[:, len(variables) :])).all(axis=1)]
-    if not len(table):
+    there = set(present(file, [*variables, *outputs]))
+    columns = [name for name in outputs if name in there or needed is None or name in needed]
+    table, evaluations, failed = read_columns(file, variables, columns, MAX_WARM_START), [], []
+    for line, row in zip(table.lines, table.numbers, strict=True):
+        y = dict.fromkeys(outputs, np.nan) | dict(zip(columns, row[len(variables) :].tolist(), strict=True))
+        try:
+            evaluations.append((row[: len(variables)] + 0.0, checked(y, needed, failure_value)))
+        except UnusableOutputs:
+            failed.append(str(line))
+    if not evaluations:
         raise ProblemError("no row has all its outputs; fill them in")
-    rows = zip(table[:, : len(variables)], table[:, len(variables) :], strict=True)
-    return tuple((x + 0.0, dict(zip(outputs, y.tolist(), strict=True))) for x, y in rows)
+    if failed:
+        log.warning("%s: these lines lack an output, and are left out: %s", file.name, listed(failed, 10))
+    return tuple(evaluations)
 
 
 def _check_names(document: Document, outputs: Sequence[str]) -> None:
@@ -153,8 +173,8 @@ def _check_names(document: Document, outputs: Sequence[str]) -> None:
     for kind, names in (("an output", outputs), ("a variable", document.variables)):
         for name in names:
             key = f"variables.{name}" if kind == "a variable" else "simulator.outputs"
-            if not name.isidentifier() or keyword.iskeyword(name):
-                fix = re.sub(r"\W|^(?=\d)", "_", name) + "_" * keyword.iskeyword(name)
+            if not name.isidentifier():
+                fix = re.sub(r"\W+|^(?=\d)", "_", name)
                 raise ProblemError(
                     f"{key}: {name!r} cannot stand in an expression; rename it, say to {fix!r}"
                 )
@@ -207,37 +227,12 @@ class _Bound:
     key: str
 
     def __call__(self, x: Array, y: Any) -> float:
-        outputs = {name: float(value) for name, value in y.items()} if isinstance(y, dict) else {}
+        known = y.keys() if hasattr(y, "keys") else ()
+        outputs = {name: float(y[name]) for name in self.expression.names if name in known}
         values = outputs | dict(zip(self.variables, x.tolist(), strict=True))
         for name in sorted(self.expression.names - values.keys()):  # unlisted outputs are known only now
-            fix = suggest(name, values) if outputs else "name the outputs in simulator.outputs"
+            fix = suggest(name, [*known, *values]) if known else "name the outputs in simulator.outputs"
             raise ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
-        for name in sorted(self.expression.names & outputs.keys() & set(self.variables)):
+        for name in sorted(outputs.keys() & set(self.variables)):
             raise ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")
         return self.expression(values)
-
-
-def _toml_mistake(text: str, message: str) -> str:
-    """tomllib's message, with the line that it means and a likely fix."""
-    lines = text.split("\n")
-    number = (
-        int(found[1]) if (found := re.search(r"at line (\d+)", message)) else len(text.rstrip().split("\n"))
-    )
-    line, cause = lines[number - 1].strip(), message.partition(" (at ")[0]
-    hints = {
-        "[“”‘’„]": 'use straight quotes (")',
-        "[\u00a0\u200b\u202f]": "replace the no-break or invisible space by a plain one",
-        r"=\s*-?\d+,\d": "write decimals with a point",
-        r"=\s*-?(\.\d|\d+\.(?!\d))": "put a digit on both sides of the point",
-        r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
-        r'"[^"]*\\': "write / in paths",
-        r"^\w+\s*:": "write key = value",
-        r"=\s*(?!true|false|inf)[A-Za-z(]|=\s*\d+[a-df-z]": "put text in quotes",
-    }
-    fix = next(
-        (fix for pattern, fix in hints.items() if re.search(pattern, lines[number - 1])),
-        "check its TOML syntax",
-    )
-    if "twice" in cause or "overwrite" in cause:
-        fix = "give each key and table once"
-    return f"line {number}, {line[:60]!r}: {cause[:1].lower()}{cause[1:]}; {fix}"

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from qso.criteria import FEASIBILITY_TOLERANCE
 from qso.errors import ProblemError, suggest
-from qso.study.expressions import Comparison, Parser
+from qso.expressions import Comparison, Parser
 from qso.study.schema import Document
 
 

@@ -33,7 +33,7 @@ class Section(Table):
 
 COMMAND_KEYS = {
     *("protocol", "templates", "env", "patterns", "input_file", "output_file", "stdin", "checkpoint"),
-    *("executables", "decimal_comma", "failure_value", "max_output"),
+    *("executables", "decimal_comma", "max_output", "exit_codes", "aprepro"),
 }
 
 
@@ -45,6 +45,7 @@ class SimulatorSection(Section):
     stochastic: bool | None = None
     timeout: Duration | None = None
     retries: int = Field(default=2, ge=0)
+    failure_value: float | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     files: Texts = Field(default_factory=list)
     cpus: float = Field(default=1, gt=0, allow_inf_nan=False)
@@ -55,14 +56,15 @@ class SimulatorSection(Section):
     protocol: str = "plain"
     templates: dict[str, str] | None = None
     env: dict[str, str | int | float] | None = None
-    patterns: dict[str, str] | None = None
+    patterns: dict[str, Any] | None = None
     input_file: str | None = None
     output_file: str | None = None
     stdin: str | None = None
     checkpoint: str | None = None
     executables: dict[str, str] | None = None
     decimal_comma: bool = False
-    failure_value: float | None = None
+    exit_codes: Any = None
+    aprepro: bool = False
     max_output: float = 100
 
     @field_validator("command", mode="before")
@@ -70,6 +72,15 @@ class SimulatorSection(Section):
     def _listed(cls, given: Any) -> Any:
         if isinstance(given, str):
             raise ValueError(f"no shell splits it, so write it as a list: {json.dumps(given.split())}")
+        return given
+
+    @field_validator("outputs", mode="before")
+    @classmethod
+    def _one_name_each(cls, given: Any) -> Any:
+        entry = given[0] if isinstance(given, list) and len(given) == 1 else given
+        if isinstance(entry, str) and re.search(r"[,;]" if entry is not given else r"[,;\s]", entry.strip()):
+            names = re.findall(r"[^,;\s]+", entry)
+            raise ValueError(f"is one text; write it as a list: {json.dumps(names, ensure_ascii=False)}")
         return given
 
     @model_validator(mode="after")
@@ -89,6 +100,7 @@ class Variable(Section):
     lower: float = -math.inf
     upper: float = math.inf
     integer: bool = False
+    log: bool | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -101,6 +113,8 @@ class Variable(Section):
             raise ValueError(
                 f"no value lies between lower = {self.lower} and upper = {self.upper}; swap them?"
             )
+        if self.log and self.lower <= 0:
+            raise ValueError("a log scale needs a lower bound above 0; give one, or remove log")
         return self
 
 

@@ -27,7 +27,7 @@ from qso.study.schema import COMMAND_KEYS, Document, SimulatorSection
 
 
 def build_simulator(
-    document: Document, folder: Path, start: Array, failures: Path | None
+    document: Document, folder: Path, start: Array, failures: Path | None, needed: frozenset[str] | None
 ) -> tuple[Simulator, list[str] | None]:
     """The simulator, and the names of its outputs if they are known before it runs."""
     section = document.simulator
@@ -40,13 +40,16 @@ def build_simulator(
                 stochastic=bool(section.stochastic),
                 directory=folder,
                 failures=failures,
-                **section.model_dump(include={"outputs", "parameters", "files", *COMMAND_KEYS}),
+                **section.model_dump(
+                    include={"outputs", "parameters", "files", "failure_value", *COMMAND_KEYS}
+                ),
             )
         return Simulator.of(command), outputs
     if section.model and section.model.startswith(PREFIX):
         model = SimOptModel(section.model.removeprefix(PREFIX), section.parameters)
         identity = {"the model": section.model, "the factors": digest(section.parameters)}
-        return Simulator(model, True, section.stochastic is not False, identity), model.adapter.outputs
+        simulator = Simulator(model, True, section.stochastic is not False, identity)
+        return simulator.with_failure_value(section.failure_value), model.adapter.outputs
     if section.model is not None:
         function, outputs = _built_in(section, start)
         identity = {"the model": section.model}
@@ -78,9 +81,11 @@ def build_simulator(
             )
         takes_run = True
     if outputs and section.model is None:
-        function = Named(function, tuple(outputs))
+        function = Named(function, tuple(outputs), needed)
     stochastic = takes_run if section.stochastic is None else section.stochastic
-    return Simulator(function, takes_run, stochastic, identity), outputs
+    return Simulator(function, takes_run, stochastic, identity).with_failure_value(
+        section.failure_value
+    ), outputs
 
 
 def _built_in(section: SimulatorSection, start: Array) -> tuple[Callable[..., Any], list[str]]:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Factor:
     upper: float = 0.0
     whole: bool = False
     levels: Sequence[Any] = ()
+    log: bool = False
 
     @property
     def categorical(self) -> bool:
@@ -37,6 +38,13 @@ class Factor:
             positions = np.minimum(shares * len(self.levels), len(self.levels) - 1).astype(int)
             return (
                 positions.astype(float) if self.categorical else np.array(self.levels, dtype=float)[positions]
+            )
+        if self.log:
+            values = np.clip(self.lower * (self.upper / self.lower) ** shares, self.lower, self.upper)
+            return (
+                np.clip(values.round(), math.ceil(self.lower), math.floor(self.upper))
+                if self.whole
+                else values
             )
         if self.whole:
             lower, upper = math.ceil(self.lower), math.floor(self.upper)
@@ -88,7 +96,7 @@ def factors_of(document: Document) -> list[Factor]:
             raise ProblemError(f"sweep.factors.{name}: give numbers within the variable's bounds")
         if variable.integer and any(level % 1 for level in factor.levels):
             raise ProblemError(f"sweep.factors.{name}: give whole numbers")
-        factors.append(factor)
+        factors.append(replace(factor, log=bool(variable.log)))
     for name in (name for name in listed if name not in variables):
         given = listed[name]
         numbers = given if isinstance(given, list) else [parameters[name], *getattr(given, "values", tuple)()]

@@ -1,32 +1,31 @@
-"""Read columns of numbers from a table as people and spreadsheets save it."""
+"""Read columns of numbers from a table as people and spreadsheets save it. No row is left out in silence."""
 
 import csv
 import io
 import logging
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qso.arrays import Array
-from qso.errors import ProblemError, suggest
-from qso.numerals import GROUPED, read_number
-from qso.text import read_text
+from qso.errors import ProblemError, listed, suggest
+from qso.labels import Labels
+from qso.numerals import GROUPED, MISSING, read_number
+from qso.study.totals import FOOT_ROWS, Row, foot
+from qso.text import read_table_text
 
 MAX_BYTES = 64 * 2**20
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 50
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-_FOOT_ROWS = 10
-_TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|σ)( ?\(.*\))? ?:?")
-_STATISTIC = re.compile(r"(average|avg|mean|median|min|minimum|max|maximum|count|std|stdev)\.? ?:?")
+_HEAD_CHARACTERS = 200_000  # at least, in which the header is looked for
 
-Row = tuple[int, list[str]]
+log = logging.getLogger("qso")
 
 
 @dataclass(frozen=True)
@@ -38,44 +37,65 @@ class Columns:
     """The cells of the other named columns as text, those asked for first."""
 
 
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+    comment: bool
+    """It begins with # and a space. Its cells are those that it would have without them."""
+
+
 def read_columns(
     file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int, texts: Sequence[str] = ()
 ) -> Columns:
     """The named columns in order. All must be there, but an `optional` cell may be blank, for NaN."""
-    names, text = [*required, *optional], read_text(file, MAX_BYTES)
+    names, (text, guessed) = [*required, *optional], read_table_text(file, MAX_BYTES)
+    delimiter, position = _find_header(text, [*names, *texts])
     try:
-        header, body, delimiter = _split(text, [*names, *texts])
-        text_columns = [_column(header, name) for name in texts]
-        columns = [_column(header, name) for name in names]
-        rows = list(islice((row for row in body if row[1] != header), most_rows + _FOOT_ROWS + 1))
+        lines = _lines(text, delimiter, strict=True)
+        *above, heading = islice(lines, position + 1)
+        header, index = heading.cells, Labels(heading.cells)
+        text_columns, columns = ([_column(header, index, name) for name in some] for some in (texts, names))
+        rows, skipped = _body(lines, heading, columns, most_rows + FOOT_ROWS + 2)
     except csv.Error as error:
         raise ProblemError(f"is no table: {error}; check its quotes") from None
-    rows, foot = rows[: (end := _foot(rows, columns, text_columns))], rows[end:]
-    for line, _ in foot:
-        logging.getLogger("qso").warning("%s: line %d sums the table up, and is passed over", file, line)
-    if len(rows) > most_rows:
-        raise ProblemError(f"has more rows than the limit of {most_rows}")
-    if not rows:
-        raise ProblemError("has no rows below its header")
-    width = max(i + 1 for i, name in enumerate(header) if name)
-    for line, cells in rows:
-        if any(cells[width:]) or len(cells) < width:
-            fix = (
-                "with decimal commas, separate the columns by semicolons"
-                if len(cells) > width
-                else "fill it in"
+
+    def note(numbers: Sequence[int], what: str) -> None:
+        if numbers:
+            where = (
+                f"line {numbers[0]}"
+                if len(numbers) == 1
+                else f"each of lines {listed(list(map(str, numbers)), 10)}"
             )
-            raise ProblemError(f"line {line} has {len(cells)} cells, but the header has {width}; {fix}")
+            log.warning("%s: %s %s", file, where, what)
+
+    note(
+        [line.number for line in above if _fits(line.cells, header, columns)],
+        "looks like a row, but is above the header and is ignored",
+    )
+    note(skipped, "looks like a row, but begins with # and is ignored")
+    if len(rows) > 1 and _holds_units(rows[0][1], columns):
+        note([rows.pop(0)[0]], "is taken for a row of units, and is skipped")
+    rows, totals = rows[: (end := foot(rows, columns, text_columns))], rows[end:]
+    for line, _ in totals:
+        note([line], "sums the table up, and is ignored")
+    _check_shape(rows, header, most_rows)
 
     cells_read = [
         (line, name, cells[i]) for line, cells in rows for name, i in zip(names, columns, strict=True)
     ]
-    comma = _decimal_comma(cells_read, delimiter)
-    numbers = [_number(line, name, cell, comma, name in optional) for line, name, cell in cells_read]
-    rest = text_columns + [i for i, name in enumerate(header) if name and i not in columns + text_columns]
-    table = np.array(numbers).reshape(len(rows), len(names))
+    comma, blanks = _decimal_comma(cells_read, delimiter), set(optional)
+    numbers = [_number(line, name, cell, comma, name in blanks) for line, name, cell in cells_read]
+    taken = {*columns, *text_columns}
+    rest = text_columns + [i for i, name in enumerate(header) if name and i not in taken]
+    if guessed:
+        for line, cells in rows:
+            for i in (i for i in text_columns if not cells[i].isascii()):
+                raise ProblemError(
+                    f"line {line}, column {header[i]}: is not UTF-8 text; save the file as CSV UTF-8"
+                )
+        log.warning("%s is not UTF-8, so its accents and signs are read as those of Windows-1252", file)
     return Columns(
-        table,
+        np.array(numbers).reshape(len(rows), len(names)),
         [line for line, _ in rows],
         [header[i] for i in rest],
         [[cells[i] for i in rest] for _, cells in rows],
@@ -84,87 +104,139 @@ def read_columns(
 
 def present(file: Path, names: Sequence[str]) -> list[str]:
     """Those of the names that have a column."""
-    header, _, _ = _split(read_text(file, MAX_BYTES), names)
-    return [name for name in names if _plain(name) in map(_plain, header)]
+    text, _ = read_table_text(file, MAX_BYTES)
+    delimiter, position = _find_header(text, names)
+    index = Labels(next(islice(_lines(text, delimiter, strict=False), position, None)).cells)
+    return [name for name in names if index.find(name)]
 
 
-def _split(text: str, names: Sequence[str]) -> tuple[list[str], Iterator[Row], str]:
-    """The header is the first row, under any delimiter, that holds the most of the names."""
-    wanted = {_plain(name) for name in names}
-    starts = [
-        (len(wanted & set(map(_plain, cells))), -position, -_DELIMITERS.index(delimiter), delimiter)
-        for delimiter in _DELIMITERS
-        for position, (_, cells) in enumerate(
-            islice(_rows(text[:200_000], delimiter, strict=False), _TITLE_LINES)
-        )
-    ]
-    found, position, _, delimiter = max(starts, default=(0, 0, 0, ","))
-    if not found:
-        raise ProblemError(f"has no header row; begin it with {','.join(names)}")
-    rows = islice(_rows(text, delimiter, strict=True), -position, None)
-    return next(rows)[1], rows, delimiter
+def _find_header(text: str, names: Sequence[str]) -> tuple[str, int]:
+    """The delimiter, and how many lines are above the header.
+
+    A title may name the columns too, so a line counts for more if the next row has numbers under the names.
+    """
+    head = text[: max(_HEAD_CHARACTERS, 200 * len(names))]
+    candidates = []
+    for rank, delimiter in enumerate(_DELIMITERS):
+        lines = list(islice(_lines(head, delimiter, strict=False), _TITLE_LINES + 2))
+        for position, line in enumerate(lines[:_TITLE_LINES]):
+            index = Labels(line.cells)
+            if columns := [found[0] for name in names if (found := index.find(name))]:
+                below = [other.cells for other in lines[position + 1 :] if not other.comment][:2]
+                below = below[1:] if len(below) > 1 and _holds_units(below[0], columns) else below
+                as_wide = bool(below) and _width(below[0]) <= _width(line.cells) <= len(below[0])
+                fits = bool(below) and _fits(below[0], line.cells, columns)
+                prose = delimiter == " " and not as_wide
+                score = (not prose, len(columns), fits, as_wide, not line.comment, -position, -rank)
+                candidates.append((score, delimiter, position))
+    if not candidates:
+        first = next(iter(re.findall(r".*\S.*", head[:2000])), "")
+        fix = f", not {first.strip()[:60]!r}" * bool(re.search(r"[^\W\d]{2}", first))
+        raise ProblemError(f"has no header row; begin it with {','.join(names[:30])}{fix}")
+    _, delimiter, position = max(candidates)
+    return delimiter, position
 
 
-def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
-    """With their line numbers, and without the empty ones and comments."""
-    lines = (line.strip(" \n") + "\n" if delimiter == " " else line for line in io.StringIO(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _lines(text: str, delimiter: str, strict: bool) -> Iterator[_Line]:
+    """Without the empty ones."""
+    commented, fresh = False, True
+
+    def prepared() -> Iterator[str]:
+        nonlocal commented, fresh
+        for line in io.StringIO(text):
+            if fresh:  # else it goes on a quoted cell
+                commented, fresh = bool(re.match(r" *#+( |$)", line)), False
+                if commented:  # a comment's quotes need not be closed
+                    line = (
+                        line.lstrip(" #") if line.count('"') % 2 == 0 else line.lstrip(" #").replace('"', "")
+                    )
+            yield line.strip(" \n") + "\n" if delimiter == " " else line
+
+    reader = csv.reader(prepared(), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not re.match(r"#(\s|$)", row[0] + " " * (delimiter == " ")):
-                if strict and any(
-                    cell.count("\n") and re.search(rf"\n.*\d.*{re.escape(delimiter)}", cell) for cell in cells
-                ):
-                    raise csv.Error(f"a quote that ends on line {reader.line_num} swallows other rows")
-                yield reader.line_num, cells
+            cells, fresh = [cell.strip() for cell in row], True
+            if strict and any(
+                re.search(rf"\n.*\d.*{re.escape(delimiter)}", cell) for cell in cells if "\n" in cell
+            ):
+                raise csv.Error(f"a quote that ends on line {reader.line_num} swallows other rows")
+            if any(cells):
+                yield _Line(
+                    reader.line_num, _with_units_joined(cells) if delimiter == " " else cells, commented
+                )
     except csv.Error:
         if strict:
             raise
 
 
-def _foot(rows: list[Row], columns: list[int], text_columns: list[int]) -> int:
-    """Where the closing rows begin: one labelled as a total, with any statistics beside it.
-
-    A statistic alone is kept, since a scenario may well be called "average".
-    """
-
-    def labelled(position: int, label: re.Pattern[str]) -> bool:
-        return any(
-            label.fullmatch(_plain(cell))
-            and (i not in text_columns or _adds_up(rows[: position + 1], columns))  # else it is a setting
-            and not any(cells[i : i + 1] == [cell] for _, cells in rows[:position])  # else it is a category
-            for i, cell in enumerate(rows[position][1])
-        )
-
-    start, total = len(rows), False
-    while start > max(len(rows) - _FOOT_ROWS, 1):
-        if labelled(start - 1, _TOTAL):
-            total = True
-        elif not labelled(start - 1, _STATISTIC):
-            break
-        start -= 1
-    if not total:
-        return len(rows)
-    first = next(position for position in range(start, len(rows)) if labelled(position, _TOTAL))
-    return start if _adds_up([*rows[:start], rows[first]], columns) else first
+def _with_units_joined(words: list[str]) -> list[str]:
+    """Between spaces, a unit in brackets belongs to the name before it."""
+    cells: list[str] = []
+    for word in words:
+        if cells and re.fullmatch(r"[\[(].*[\])]", word) and re.fullmatch(r"[^\W\d]\w*", cells[-1]):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
 
 
-def _adds_up(rows: list[Row], columns: list[int]) -> bool:
-    """Whether each number in the last row is the sum of those above it, but for rounding."""
-    table = [[read_number("".join(cells[i : i + 1]), True) for i in columns] for _, cells in rows]
-    numbers = np.array(table, dtype=float)
-    close = np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=0.01, atol=0.0)
-    return bool(columns) and bool((close | np.isnan(numbers[-1])).all())
+def _body(
+    lines: Iterator[_Line], heading: _Line, columns: list[int], most: int
+) -> tuple[list[Row], list[int]]:
+    """The rows, and the numbers of the comments that would fit as rows. A repeated header is neither."""
+    rows, skipped = list[Row](), []
+    for line in lines:
+        if line.comment:
+            skipped += [line.number] * _fits(line.cells, heading.cells, columns)
+        elif line.cells != heading.cells and not re.fullmatch(r"[-=:+]{3,}", "".join(line.cells)):
+            rows.append((line.number, line.cells))
+            if len(rows) == most:
+                break
+    return rows, skipped
 
 
-def _plain(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip("\ufeff\u200b'# ").casefold()
+def _width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _column(header: list[str], name: str) -> int:
-    matches = [i for i, cell in enumerate(header) if cell == name]
-    matches = matches or [i for i, cell in enumerate(header) if _plain(cell) == _plain(name)]
+def _fits(cells: list[str], header: list[str], columns: list[int]) -> bool:
+    """Whether the cells could be a row under the header."""
+    if not _width(cells) <= _width(header) <= len(cells):
+        return False
+    return not columns or any(read_number(cells[i], True) is not None for i in columns)
+
+
+def _holds_units(cells: list[str], columns: list[int]) -> bool:
+    """Such as 1/s, [mm] or a dash, under every column of numbers."""
+    own = [cells[i] if i < len(cells) else "" for i in columns]
+    no_value = all(
+        cell in ("", "-") or (cell.lower() not in MISSING and read_number(cell, True) is None) for cell in own
+    )
+    is_unit = all(
+        re.fullmatch(r"(?:1 ?/|10\^|[^\d#+.,=-])(?:[^\d]|(?<=[^\W\d])\d|(?<=[\^*(\[-])\d)*|-?", cell)
+        for cell in own
+    )
+    return any(own) and no_value and is_unit
+
+
+def _check_shape(rows: list[Row], header: list[str], most_rows: int) -> None:
+    if len(rows) > most_rows:
+        raise ProblemError(f"has more rows than the limit of {most_rows}")
+    if not rows:
+        raise ProblemError("has no rows below its header")
+    width = _width(header)
+    for line, cells in rows:
+        if any(cells[width:]) or len(cells) < width:
+            fix = "fill it in"
+            if len(cells) > width:
+                digits = any(a[-1:].isdigit() and b.isdigit() for a, b in pairwise(cells))
+                fix = "with decimal commas, separate the columns by semicolons; else " * digits
+                fix += "name every column, and quote any text that holds the separator"
+            raise ProblemError(f"line {line} has {len(cells)} cells, but the header has {width}; {fix}")
+
+
+def _column(header: list[str], index: Labels, name: str) -> int:
+    matches = index.find(name)
     if not matches:
         raise ProblemError(f"has no column {name!r}; {suggest(name, filter(None, header))}")
     if len(matches) > 1:
@@ -196,7 +268,7 @@ def _decimal_comma(cells: list[tuple[int, str, str]], delimiter: str) -> bool:
 
 
 def _number(line: int, name: str, cell: str, comma: bool, optional: bool) -> float:
-    number = math.nan if cell.lower() in _MISSING else read_number(cell, comma)
+    number = math.nan if cell.lower() in MISSING else read_number(cell, comma)
     if number is None or not (optional or math.isfinite(number)):
         raise ProblemError(
             f"line {line}, column {name}: {cell[:40]!r} is not a finite number; write it plainly"

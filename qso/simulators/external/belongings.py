@@ -10,6 +10,7 @@ from qso.simulators import site
 from qso.simulators.identity import digest_file
 from qso.simulators.packing import find_files
 from qso.simulators.usercode import is_user_file
+from qso.text import path_hint
 
 _SCRIPTS = {".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
 
@@ -20,16 +21,21 @@ class Belongings:
         self.digests: dict[Path, str] = {}
         self._stamps: dict[Path, tuple[int, int]] = {}
         self._copies: dict[str, Path] = {}
+        self._aliases: dict[str, str] = {}  # a second name of a copy → its first
 
     def program(self, name: str) -> str | Path:
         """A Path for a program of the user's, which is shipped, and a name for an installed one."""
         file = self._absolute(name)
-        if "/" not in name and not file.is_file():
+        if os.path.normpath(name) in self._aliases and not file.is_file():
+            return f"./{os.path.normpath(name)}"
+        if "/" not in name and "\\" not in name and not file.is_file():
             return name
         if Path(name).is_absolute() and not (file.is_relative_to(self._directory) and is_user_file(name)):
             return name
         if not file.is_file():
-            raise ProblemError(f"there is no program {name} in {self._directory}; has it been built?")
+            raise ProblemError(
+                f"there is no program {name} in {self._directory}; {path_hint(name, 'has it been built?')}"
+            )
         if not os.access(file, os.X_OK):
             raise ProblemError(
                 f"{name} may not be run; allow it with chmod +x, or name its interpreter first"
@@ -51,15 +57,24 @@ class Belongings:
         self._copies[text] = file
         return text
 
-    def add_copies(self, patterns: Iterable[str | os.PathLike[str]]) -> None:
-        """Files keep their place below the directory. Those from outside it go to the top."""
+    def add_copies(self, patterns: Iterable[str | os.PathLike[str]], also_at_top: bool) -> None:
+        """Files keep their place below the directory. Those from outside it go to the top.
+
+        Dakota puts each file or folder that a pattern matches at the top, under its own name.
+        """
         for pattern in patterns:
+            depth = len(self._absolute(os.fspath(pattern)).parts) - 1
             outside = self._absolute(os.fspath(pattern)).parent
             for file in find_files([pattern], self._directory):
                 base = next(b for b in (self._directory, outside, file.parent) if file.is_relative_to(b))
                 name = str(file.relative_to(base))
                 if self._copies.setdefault(name, self._own(file)) != file:
                     raise ProblemError(f"two files would both be copied as {name}; rename one")
+                if (
+                    also_at_top
+                    and (alias := os.path.join(*file.parts[min(depth, len(file.parts) - 1) :])) != name
+                ):
+                    self._aliases.setdefault(alias, name)
 
     def lay_out(self, folder: Path, made_here: Collection[str]) -> None:
         self._check_unchanged()
@@ -67,6 +82,10 @@ class Belongings:
             if name not in made_here:  # an old results file must not pass for a new one
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(site.current.locate(file), folder / name)
+        for alias, name in self._aliases.items():
+            if alias not in made_here and not (folder / alias).exists():
+                (folder / alias).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(site.current.locate(self._copies[name]), folder / alias)
 
     def _check_unchanged(self) -> None:
         for file, stamp in self._stamps.items() if not site.current.remote else ():

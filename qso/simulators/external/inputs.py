@@ -1,47 +1,223 @@
-"""The input file of each protocol. Pure."""
+"""All that a program is handed: its arguments, environment, input decks and input file."""
 
-import json
-import zlib
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
-from qso.simulators.external.placeholders import written
+import numpy as np
+
+from qso.errors import ProblemError, at
+from qso.precision import rounded_within
+from qso.problem import Problem, Rounding
+from qso.simulators.external import protocols
+from qso.simulators.external.placeholders import Placeholder, Text, TooWide
+from qso.streams import Run
+from qso.text import encoding_of, read_bytes
+
+MAX_TEMPLATE_BYTES = 16 * 2**20
+RESERVED = ("input", "output", "seed", "replication")
+
+_LARGEST_COUNT = 2**31 - 2  # that a seed or a replication may be
+_IN_FULL = Placeholder("", "")
 
 
-def input_text(
-    protocol: str,
-    variables: Mapping[str, float],
-    parameters: Mapping[str, Any],
-    outputs: Sequence[str],
-    seed: int,
-    replication: int,
-) -> str:
-    if protocol == "json":
-        content = {"variables": variables, "parameters": parameters, "seed": seed, "replication": replication}
-        return json.dumps(content, default=str) + "\n"
-    if protocol == "dakota":
-        return _dakota(variables, outputs, seed)
-    return (" " if protocol == "nomad" else "\n").join(map(written, variables.values())) + "\n"
+@dataclass(frozen=True)
+class Template:
+    """Every byte outside the placeholders is kept, whatever the encoding: the deck is the program's."""
+
+    text: str
+    encoding: str
+
+    @classmethod
+    def read(cls, file: Path) -> "Template":
+        data = read_bytes(file, MAX_TEMPLATE_BYTES)
+        encoding = encoding_of(data)
+        try:
+            return cls(data.decode(encoding, "surrogateescape"), encoding)
+        except UnicodeDecodeError:
+            raise ProblemError(f"is not {encoding.upper()} text, though it begins like it") from None
 
 
-def _dakota(variables: Mapping[str, float], outputs: Sequence[str], seed: int) -> str:
-    continuous = [
-        (i, name) for i, (name, value) in enumerate(variables.items(), 1) if isinstance(value, float)
-    ]
-    # Drivers use the id to name files. It comes from the task, so that a retry has the same one.
-    evaluation = 1 + zlib.crc32(repr((variables, seed)).encode()) % (2**31 - 1)
-    rows = [
-        (len(variables), "variables"),
-        *(
-            (f"{value:.16e}" if isinstance(value, float) else value, name)
-            for name, value in variables.items()
-        ),
-        (len(outputs), "functions"),
-        *((1, f"ASV_{i}:{name}") for i, name in enumerate(outputs, 1)),
-        (len(continuous), "derivative_variables"),
-        *((index, f"DVV_{i}:{name}") for i, (index, name) in enumerate(continuous, 1)),
-        (0, "analysis_components"),
-        (evaluation, "eval_id"),
-        (0, "metadata"),
-    ]
-    return "".join(f"{value!s:>43} {tag}\n" for value, tag in rows)
+@dataclass(frozen=True)
+class Texts:
+    arguments: list[Text]
+    env: dict[str, Text]
+    templates: dict[str, Text]
+
+    @classmethod
+    def read(
+        cls,
+        arguments: Sequence[str],
+        env: Mapping[str, str],
+        templates: Mapping[str, Template],
+        variables: Sequence[str] | None,
+        parameters: Collection[str],
+    ) -> "Texts":
+        """Variables without names are x1, x2 and so on."""
+        sources = [*arguments, *env.values(), *(template.text for template in templates.values())]
+        numbered = (name for source in sources for name in re.findall(r"\bx[1-9]\d*\b", source))
+        names = dict.fromkeys([*(variables or numbered), *parameters, *RESERVED])
+
+        def read(key: str, source: str, deck: bool = False) -> Text:
+            with at(key):
+                return Text(source, names, deck)
+
+        return cls(
+            [read("command", argument) for argument in arguments],
+            {name: read("env", value) for name, value in env.items()},
+            {name: read(f"templates: {name}", template.text, True) for name, template in templates.items()},
+        )
+
+    def __iter__(self) -> Iterator[tuple[str, Text]]:
+        """Each with the key that it came from."""
+        yield from (("command", text) for text in self.arguments)
+        yield from (("env", text) for text in self.env.values())
+        yield from ((f"templates: {name}", text) for name, text in self.templates.items())
+
+    @cached_property
+    def uses(self) -> dict[str, list[Placeholder]]:
+        """Name → the placeholders that hold it."""
+        uses: dict[str, list[Placeholder]] = {}
+        for placeholder in (placeholder for _, text in self for placeholder in text.placeholders):
+            for name in placeholder.names:
+                uses.setdefault(name, []).append(placeholder)
+        return uses
+
+
+@dataclass(frozen=True)
+class Inputs:
+    texts: Texts
+    variables: tuple[str, ...] | None
+    parameters: Mapping[str, Any]
+    protocol: str
+    aprepro: bool
+    input_file: str
+    output_file: str
+    file_is_read: bool
+    """Whether anything shows that the program reads the input file."""
+    integers: frozenset[int] = frozenset()
+
+    def names(self, size: int) -> tuple[str, ...]:
+        if self.variables and len(self.variables) != size:
+            raise ProblemError(f"the command names {len(self.variables)} variables, but x has {size}")
+        return self.variables or tuple(f"x{i}" for i in range(1, size + 1))
+
+    def named(self, x: Sequence[float]) -> dict[str, float]:
+        return {
+            name: round(value) if i in self.integers else value
+            for i, (name, value) in enumerate(zip(self.names(len(x)), x, strict=True))
+        }
+
+    def values(self, variables: Mapping[str, float], run: Run) -> dict[str, Any]:
+        """For the placeholders."""
+        seeded = "seed" in self.texts.uses or self.protocol in ("json", "dakota")  # else spare its cost
+        own = (self.input_file, self.output_file, run.seed if seeded else 0, run.replication)
+        return {**self.parameters, **variables, **dict(zip(RESERVED, own, strict=True))}
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """Dakota's state variables. A parameter with a placeholder goes there, and not into the file."""
+        taken = {*self.texts.uses, *(self.variables or ())}
+        others = {name: value for name, value in self.parameters.items() if name not in taken}
+        return protocols.state_variables(others) if self.protocol == "dakota" else {}
+
+    def file_text(
+        self, variables: Mapping[str, float], values: Mapping[str, Any], outputs: Sequence[str]
+    ) -> str:
+        if self.protocol == "json":
+            return protocols.json_text(variables, self.parameters, values["seed"], values["replication"])
+        if self.protocol == "dakota":
+            labels = outputs or ("obj_fn_1",)
+            return protocols.dakota_text(variables, self.state, labels, values["seed"], self.aprepro)
+        return protocols.values_text(variables, " " if self.protocol == "nomad" else "\n")
+
+    def rounding(self, size: int) -> tuple[Rounding, ...]:
+        """For each variable, the value that the most exact of its placeholders gives the program."""
+
+        def forms(name: str) -> list[Placeholder]:
+            uses = self.texts.uses.get(name, [])
+            exact = self.file_is_read or not uses or any(not isinstance(use.source, str) for use in uses)
+            return [_IN_FULL] if exact else uses
+
+        names = self.names(size)
+        return tuple(float if i in self.integers else partial(_seen, forms(names[i])) for i in range(size))
+
+    def check(self) -> None:
+        """Refuse what is wrong whatever the point."""
+        names = self.variables or [name for name in self.texts.uses if re.fullmatch(r"x\d+", name)]
+        for name in sorted({*names, *self.parameters} & self.texts.uses.keys() & set(RESERVED)):
+            raise ProblemError(f"command: {{{name}}} is qso's own placeholder; rename your {name!r}")
+        values = self.values(dict.fromkeys(names, 1), Run())  # which of them are whole is not yet known
+        for key, text in self.texts:
+            with at(key):
+                for placeholder in text.placeholders:
+                    if isinstance(placeholder.source, str) or placeholder.names.isdisjoint(names):
+                        placeholder.filled(values)
+                left = text.escaped | (text.mentioned if key.startswith("templates") else {})
+                for name in (name for name in left if name not in RESERVED and not self._reaches(name)):
+                    if name in text.escaped or name not in self.parameters:
+                        raise ProblemError(
+                            f"{left[name]} would be left unfilled, and {name} reaches the program in no "
+                            f"other way; write {{{name}}}"
+                        )
+
+    def check_bounds(self, problem: Problem, stochastic: bool) -> None:
+        """Refuse a field that the bounds show to be too narrow, or too coarse."""
+        names, start = self.names(problem.start.size), np.clip(problem.start, problem.lower, problem.upper)
+        centre = self.values(self.named(start.tolist()), Run())
+        ends = {name: [_LARGEST_COUNT] * stochastic for name in ("seed", "replication")}
+        for i, (name, rounding) in enumerate(zip(names, self.rounding(len(names)), strict=True)):
+            bounds = float(problem.lower[i]), float(problem.upper[i])
+            ends[name] = [type(centre[name])(bound) for bound in bounds if np.isfinite(bound)]
+            seen = {rounding(rounded_within(rounding, end, *bounds)) for end in ends[name]}
+            if len(set(ends[name])) == 2 and (
+                len(seen) < 2 or min(seen) < bounds[0] or max(seen) > bounds[1]
+            ):
+                raise ProblemError(
+                    f"{self.texts.uses[name][0].text} cannot tell values from {bounds[0]:g} to {bounds[1]:g} "
+                    f"apart; give it more decimals, or an exponent as in {{{name}:.6e}}"
+                )
+        for key, text in self.texts:
+            for placeholder in text.placeholders:
+                with at(key):
+                    placeholder.filled(centre)
+                    for name in placeholder.names & ends.keys():
+                        for end in ends[name]:
+                            _check_width(placeholder, centre | {name: end}, f"{name} may be {end:.10g}")
+
+    def warnings(self, size: int, used_elsewhere: Collection[str] = ()) -> Iterator[str]:
+        """A parameter that is `used_elsewhere`, as in the objective, need not be meant for the program."""
+        nowhere = "reaches no argument, template, environment variable or input file of the program"
+        for name in (name for name in self.names(size) if not self._reaches(name)):
+            yield (
+                f"the variable {name} {nowhere}; write {{{name}}} where it belongs, or if the program reads "
+                f'{self.input_file}, say so with input_file = "{self.input_file}"'
+            )
+        for name in (
+            name for name in self.parameters if not self._reaches(name) and name not in used_elsewhere
+        ):
+            yield f"the parameter {name} {nowhere}; write {{{name}}} where it belongs"
+        for key, text in self.texts:
+            for braces in text.defaults[:1]:
+                yield f"{key}: {braces} names no variable or parameter, and is left as it is"
+
+    def _reaches(self, name: str) -> bool:
+        in_file = name not in self.parameters or self.protocol == "json" or name in self.state
+        return name in self.texts.uses or (self.file_is_read and in_file)
+
+
+def _seen(placeholders: Sequence[Placeholder], value: float) -> float:
+    seen = (float(placeholder.formatted(value).replace(" ", "")) for placeholder in placeholders)
+    return min(seen, key=lambda number: abs(number - value))
+
+
+def _check_width(placeholder: Placeholder, values: Mapping[str, Any], case: str) -> None:
+    try:
+        placeholder.filled(values)
+    except TooWide as error:
+        raise ProblemError(f"{case}: {error}") from None
+    except ProblemError:  # arithmetic need not be defined on a bound
+        pass

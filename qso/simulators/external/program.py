@@ -1,6 +1,7 @@
 """Run one program to its end, with bounds on what it may print, and follow its checkpoint file."""
 
 import os
+import re
 import select
 import signal
 import subprocess
@@ -12,6 +13,18 @@ from pathlib import Path
 
 _TAIL_BYTES = 2**16
 _GLANCE_SECONDS = 0.1
+_ERROR_WORDS = (
+    b"error",
+    b"fatal",
+    b"abort",
+    b"exception",
+    b"fail",
+    b"cannot",
+    b"not found",
+)  # the surest first
+_HARMLESS = re.compile(
+    rb"\b(no|0|without) (error|fail)|(error|fail)\w*(\s+\w+)?\s*[:=]\s*[-+.\d][-+.\de]*\s*($|[,;%])"
+)
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,21 @@ class Ended:
     status: int | None  # None if it was killed for printing too much
     stdout: bytes
     stderr: bytes
+    early_error: str | None = None  # an error line from the part of its output that was not kept
+
+
+def error_line(output: bytes) -> str | None:
+    """The first line that reports an error, as opposed to one that counts or measures errors."""
+    lowered = output.lower()
+    for word in _ERROR_WORDS:
+        end = 0
+        while (hit := lowered.find(word, end)) >= 0:
+            start, end = lowered.rfind(b"\n", 0, hit) + 1, lowered.find(b"\n", hit) % (len(lowered) + 1)
+            if not _HARMLESS.search(lowered[max(start, hit - 100) : min(end, hit + 200)]):
+                return " ".join(
+                    output[max(start, hit - 100) : min(end, hit + 200)].decode(errors="replace").split()
+                )
+    return None
 
 
 class CheckpointWatch:
@@ -70,7 +98,7 @@ def run_program(
         )
     assert process.stdout
     assert process.stderr
-    stdout, stderr = bytearray(), bytearray()
+    stdout, stderr, early_error = bytearray(), bytearray(), None
     streams = {process.stdout.fileno(): stdout, process.stderr.fileno(): stderr}
     poll, printed, next_glance = select.poll(), 0, time.monotonic() + _GLANCE_SECONDS
     for descriptor in streams:
@@ -83,8 +111,10 @@ def run_program(
                     kept = streams[descriptor]
                     kept += (data := os.read(descriptor, 2**16))
                     printed += len(data)
-                    if not (keep_stdout and kept is stdout):
-                        del kept[:-_TAIL_BYTES]
+                    if not (keep_stdout and kept is stdout) and len(kept) > 2 * _TAIL_BYTES:
+                        cut = kept.find(b"\n", -_TAIL_BYTES) + 1 or len(kept) - _TAIL_BYTES
+                        early_error = early_error or error_line(bytes(kept[:cut]))
+                        del kept[:cut]
                     if not data:
                         poll.unregister(descriptor)
                         del streams[descriptor]
@@ -101,7 +131,8 @@ def run_program(
                             break
         finally:
             _kill_group(process.pid)
-    return Ended(process.returncode if printed <= max_bytes else None, bytes(stdout), bytes(stderr))
+    status = process.returncode if printed <= max_bytes else None
+    return Ended(status, bytes(stdout), bytes(stderr), early_error)
 
 
 def _ends_soon(process: subprocess.Popen[bytes]) -> bool:

@@ -1,172 +1,193 @@
 """Read what programs really print. Pure. What cannot be read for sure is an error, never a guess."""
 
-import json
 import math
 import re
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
-from qso.errors import suggest
-from qso.numerals import GROUPED, read_number
+from qso.errors import ProblemError, listed, suggest
+from qso.labels import folded
+from qso.numerals import ungrouped
 from qso.outputs import Outputs, UnusableOutputs
+from qso.simulators.external.labelled import Found, Scan, json_object, pairs_in
+from qso.simulators.external.patterns import Pattern
+from qso.simulators.external.tokens import COMMA_HINT, COMMENT, Notation, NotFound, Unreadable
 
-_COMMENT = re.compile(r"(?<!\b1\.)#.*")  # but Windows writes NaN as 1.#IND
-_PAIR = re.compile(
-    r"""(?:^|(?<=[\s,;]))["']?([^\W\d]\w*)["']?[ \t]*[=:][ \t]*([^\s;]*)([ \t]+[eEdD]?[-+.]?\d)?"""
-)
-_COMMA_HINT = "; if these are decimal commas, set decimal_comma = true"
-
-
-class Unreadable(Exception):
-    """The output is not what the protocol says. Unlike a NaN, that may be the machine's fault."""
+_LINE = re.compile(r".*\S.*")
 
 
 @dataclass(frozen=True)
 class Reader:
     protocol: str
     names: tuple[str, ...] | None
-    patterns: Mapping[str, re.Pattern[str]]
-    decimal_comma: bool = False
-    failure_value: float | None = None
+    patterns: Mapping[str, Pattern]
+    notation: Notation
+    needed: frozenset[str] | None = None
+    """The outputs that must be numbers; None for all. The others are NaN where they are not."""
+
+    @classmethod
+    def stated(
+        cls,
+        protocol: str,
+        outputs: Sequence[str] | None,
+        patterns: Mapping[str, Any],
+        decimal_comma: bool = False,
+        failure_value: float | None = None,
+    ) -> "Reader":
+        names = (outputs,) if isinstance(outputs, str) else tuple(outputs or patterns)
+        for name in sorted(set(names) ^ set(patterns)) if patterns else ():
+            raise ProblemError(f"patterns: give one for each output and no other, but {name!r} breaks that")
+        compiled = {name: Pattern.stated(name, pattern) for name, pattern in patterns.items()}
+        return cls(protocol, names or None, compiled, Notation(decimal_comma, failure_value))
 
     def read(self, text: str) -> Outputs:
+        text = ungrouped(text)
         if self.patterns:
-            found: Mapping[str, Any] | Sequence[Any] = {
-                name: self._search(name, text) for name in self.patterns
-            }
-        elif self.protocol == "json":
-            found = self._json(text)
-        elif self.protocol == "dakota":
-            found = self._dakota(text)
-        else:
-            found = self._plain(text)
-        if isinstance(found, Mapping):
-            return {name: self._number(repr(name), found[name]) for name in self.names or found}
-        if not found or (self.names and len(found) != len(self.names)):
-            expected = f"{len(self.names)} numbers ({', '.join(self.names)})" if self.names else "numbers"
-            hint = _COMMA_HINT * bool(re.search(r"\d,\d", text) and not self.decimal_comma)
-            hint = hint or "; to pick them out of a report, use patterns" * any(
-                self._read(t) is None for t in found
+            return self._gathered(
+                self.names or (), lambda name: self.patterns[name].value(text, self.notation)
+            )
+        forms = {"json": self._json, "dakota": self._dakota, "nomad": self._nomad}
+        return forms.get(self.protocol, self._plain)(text)
+
+    def matches(self, text: str) -> dict[str, int]:
+        text = ungrouped(text)
+        return {name: pattern.count(text) for name, pattern in self.patterns.items()}
+
+    def ambiguous(self, text: str) -> list[str]:
+        """The outputs whose pattern matches several times, with no word on which match to take."""
+        unstated = (pattern for pattern in self.patterns.values() if pattern.take is None)
+        return [
+            pattern.name for pattern in unstated if len(list(islice(pattern.regex.finditer(text), 2))) > 1
+        ]
+
+    def _plain(self, text: str) -> Outputs:
+        if text.lstrip().startswith("{"):
+            with suppress(ValueError, RecursionError):
+                return self._by_label(Found.of(json_object(text)))
+        if not self.names:
+            return self._unlisted(text)
+        scan = Scan(text, self.names, set(self.names) if self.needed is None else self.needed, self.notation)
+        if scan.found_any or scan.doubt or scan.has_pairs:
+            return self._gathered(self.names, lambda name: self.notation.number(name, scan.value(name)))
+        outputs = self._in_order(self.notation.tokens(COMMENT.sub("", text)), text)
+        scan.check_order()
+        return outputs
+
+    def _unlisted(self, text: str) -> Outputs:
+        found, bare = Found(), None
+        for line in _LINE.finditer(text := COMMENT.sub("", text)):
+            pairs = list(pairs_in(line[0], self.notation))
+            for label, value in pairs:
+                found.add(re.sub(r"\W+", "_", re.sub(r"\s+[\[(].*", "", label)).strip("_"), value)
+            first = "" if pairs or bare else next(self.notation.tokens(line[0]), "")
+            bare = line[0].strip() if self.notation.read(first) is not None else bare
+        if found.entries and bare:
+            raise Unreadable(
+                f"it printed both labelled values ({listed(list(found.entries), 5)}) and the bare "
+                f"{bare[:40]!r}; list the outputs, or use patterns"
+            )
+        return self._by_label(found) if found.entries else self._in_order(self.notation.tokens(text), text)
+
+    def _json(self, text: str) -> Outputs:
+        try:
+            content = json_object(text)
+        except (ValueError, RecursionError) as error:
+            hint = '; to read one line of it, use protocol = "plain"' * bool(
+                re.search(r"\{.*\}\s*$", text[-9999:], re.M)
             )
             raise Unreadable(
-                f"expected {expected}, but found {len(found)}: {reprlib.repr(text.strip())}{hint}"
-            )
-        if self.names:
-            return {
-                name: self._number(repr(name), token) for name, token in zip(self.names, found, strict=True)
-            }
-        if re.fullmatch(r"\s*[+-]?\d+,\d+\s*", text) and not self.decimal_comma:
-            raise Unreadable(f"{text.strip()!r} may be one number or two; list the outputs{_COMMA_HINT}")
-        return [self._number(str(i), token) for i, token in enumerate(found)]
+                f"expected one JSON object, but found {reprlib.repr(text.strip())} ({error}){hint}"
+            ) from None
+        if isinstance(content, tuple):
+            return self._by_label(Found.of(content))
+        return self._in_order(content if isinstance(content, list) else [content], text)
 
-    def _plain(self, text: str) -> Mapping[str, str] | Sequence[str]:
-        wanted = sorted(name.casefold() for name in self.names or ())
-        lines = text.split("\n")
-        for i, line in enumerate(lines if wanted else ()):  # a header, perhaps as a comment or below a title
-            header = re.split(r"[\s,;|]+", re.sub("[#\"']", " ", line).strip(" \t,;|"))
-            if sorted(name.casefold() for name in header) == wanted:
-                tokens = self._tokens(_COMMENT.sub("", "\n".join(lines[i + 1 :])))
-                if len(tokens) == len(header):
-                    return self._by_name(list(zip(header, tokens, strict=True)))
-                if "#" not in line:
-                    return tokens
-        text = _COMMENT.sub("", text)
-        if self.decimal_comma is False:  # so that "a=1,b=2" parts after the 1
-            text = re.sub(r",(?=[^\W\d]\w*[ \t]*[=:])", ", ", text)
-        pairs = [(name, value.rstrip(",") + more) for name, value, more in _PAIR.findall(text)]
-        pairs = pairs or [
-            (row[0], row[1]) for row in map(str.split, lines) if len(row) == 2 and row[0].casefold() in wanted
-        ]
-        return self._by_name(pairs) if pairs else self._tokens(text)
-
-    def _dakota(self, text: str) -> Sequence[str]:
+    def _dakota(self, text: str) -> Outputs:
         if text.lstrip().lower().startswith("fail"):
             raise UnusableOutputs("the program reported a failure")
-        tokens = self._tokens(
-            re.sub(r"\[+[^\]]*\]+", " ", _COMMENT.sub("", text))
-        )  # brackets hold derivatives
-        wanted = [name.casefold() for name in self.names or ()]
+        without_derivatives = re.sub(r"\[+[^\]]*\]+", " ", COMMENT.sub("", text))
+        positions = {folded(name): i for i, name in enumerate(self.names or ())}
         values: list[str] = []
         labelled = True
-        for token in tokens:
-            if labelled or not (token[0].isalpha() or token[0] == "_") or self._read(token) is not None:
+        for token in self.notation.tokens(without_derivatives):
+            if (
+                labelled
+                or not (token[0].isalpha() or token[0] == "_")
+                or self.notation.read(token) is not None
+            ):
                 values.append(token)
                 labelled = False
                 continue
-            labelled, label = True, token.casefold()
-            if label in wanted and wanted.index(label) != len(values) - 1:
+            labelled = True
+            if positions.get(folded(token), len(values) - 1) != len(values) - 1:
                 raise Unreadable(
                     f"value {len(values)} is labelled {token!r}; list the outputs in the program's order"
                 )
-        return values
+        return self._in_order(values, text)
 
-    def _json(self, text: str) -> Mapping[str, Any] | Sequence[Any]:
-        # C's printf writes nan and inf, which JSON has no words for.
-        text = re.sub(r"(?i)(?<=:)\s*(-?nan(\(\w*\))?|-?inf)(?=\s*[,}])", "NaN", text)
-        try:
-            content = json.loads(text, object_pairs_hook=tuple, parse_int=float)
-        except (ValueError, RecursionError) as error:
+    def _nomad(self, text: str) -> Outputs:
+        """The first line. NOMAD 3 also takes the values one on each line, and so do we."""
+        size = len(self.names or ())
+        lines = [line[0] for line in islice(_LINE.finditer(COMMENT.sub("", text)), size + 1)]
+        rows = [list(self.notation.tokens(line)) for line in lines]
+        if not rows or not rows[0] or not self.notation.is_value(rows[0][0]):  # labels, or else a mistake
+            return self._plain(text)
+        one_each = len(rows) == size and all(len(row) == 1 for row in rows)
+        return self._in_order([row[0] for row in rows] if one_each else rows[0], lines[0])
+
+    def _by_label(self, found: Found) -> Outputs:
+        def number(name: str) -> float:
+            if not found.has(name):
+                fix = f"; {suggest(name, found.entries)}" if self._needs(name) else ""
+                raise NotFound(f"expected the output {name!r}, but found none{fix}")
+            return self.notation.number(name, found.value(name))
+
+        return self._gathered(self.names or list(found.entries), number)
+
+    def _in_order(self, given: Iterable[Any], text: str) -> Outputs:
+        rest = iter(given)
+        tokens = list(islice(rest, len(self.names) + 1) if self.names else rest)
+        words = any(isinstance(token, str) and not self.notation.is_value(token) for token in tokens)
+        if not tokens or (self.names and len(tokens) != len(self.names)):
+            expected = f"{len(self.names)} numbers ({listed(self.names)})" if self.names else "numbers"
+            count, shown = len(tokens) + sum(1 for _ in rest), reprlib.repr(text.strip())
+            raise Unreadable(f"expected {expected}, but found {count}: {shown}{self._hint(text, words)}")
+        if not self.names and re.fullmatch(r"\s*[+-]?\d+(,\d+|(,\d{3})+\.\d+)\s*", text) and len(tokens) > 1:
             raise Unreadable(
-                f"expected one JSON object, but found {reprlib.repr(text.strip())} ({error})"
-            ) from None
-        if isinstance(content, tuple):
-            return self._by_name(content)
-        return content if isinstance(content, list) else [content]
+                f"{text.strip()!r} may be one number or several; list the outputs{self._hint(text)}"
+            )
+        by_key = dict(zip(self.names or range(len(tokens)), tokens, strict=True))
+        # A word among bare numbers may have shifted them, so then every one of them counts.
+        numbers = self._gathered(list(by_key), lambda key: self.notation.number(key, by_key[key]), words)
+        return numbers if self.names else list(numbers.values())
 
-    def _search(self, name: str, text: str) -> str:
-        """The last match, since a report ends with its final figures."""
-        pattern, last = self.patterns[name], None
-        for last in pattern.finditer(text):  # noqa: B007
-            pass
-        if last is None or (token := last[min(pattern.groups, 1)]) is None:
-            raise Unreadable(f"nothing in the output matches the pattern of {name!r}, {pattern.pattern!r}")
-        start, end = last.span(min(pattern.groups, 1))
-        dotted = text.endswith("..", 0, start) and "." in token  # a row of dots that leads the eye
-        before = "" if dotted else text[start - 1 : start]
-        if re.match(r"\d|[.,]\d|[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4]) or before in tuple(
-            "0123456789.-"
-        ):
-            whole = text[max(start - 1, 0) : end + 30].split()[:2]
-            if not re.match(r",\d", text[end : end + 2]) or "." not in token:  # 1.5,2.5 is a list
-                raise Unreadable(
-                    f"the pattern of {name!r} takes only {token!r} of {' '.join(whole)!r}; use (\\S+)"
-                )
-        return token.strip().rstrip(",;")
+    def _hint(self, text: str, words: bool = False) -> str:
+        sample = text[:10_000]
+        comma = COMMA_HINT * bool(
+            re.search(r"(?<![\d.,])\d+,\d+(?![\d.,])", sample) and not self.notation.decimal_comma
+        )
+        grouped = re.search(r"(?<![\d.])\d{1,3}[ ,]\d{3}(?!\d)", sample)
+        thousands = "; if a number has a thousands separator, have the program omit that" * bool(grouped)
+        return "; to pick them out of a report, use patterns" if words else thousands + comma
 
-    def _by_name(self, pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
-        found = {}
-        for name in self.names or dict(pairs):
-            values = [v for n, v in pairs if n == name] or [
-                v for n, v in pairs if n.casefold() == name.casefold()
-            ]
-            if not values:
-                raise Unreadable(
-                    f"expected the output {name!r}, but found none; {suggest(name, dict(pairs))}"
-                )
-            if any(repr(value) != repr(values[0]) for value in values):
-                raise Unreadable(f"{name!r} is given {len(values)} times; to take the last, use patterns")
-            found[name] = values[0]
-        return found
+    def _gathered(
+        self, keys: Sequence[Any], number: Callable[[Any], float], every: bool = False
+    ) -> dict[Any, float]:
+        numbers, first_error = {}, None
+        for key in keys:
+            try:
+                numbers[key] = number(key)
+            except (NotFound, UnusableOutputs) as error:
+                if every or self._needs(key):
+                    raise
+                numbers[key], first_error = math.nan, first_error or error
+        if first_error and all(map(math.isnan, numbers.values())):
+            raise first_error
+        return numbers
 
-    def _tokens(self, text: str) -> list[str]:
-        parts = re.split(r"[\s;|\"]+" if self.decimal_comma else r"[\s;|\",]+", text)
-        return [token for part in parts if (token := part.strip(","))]
-
-    def _read(self, token: Any) -> float | None:
-        if not isinstance(token, str):
-            return math.nan if token is None else float(token) if isinstance(token, float | bool) else None
-        if self.decimal_comma and "." in token and GROUPED.fullmatch(token):  # 1.234 may then be 1234
-            return None
-        return read_number(token, self.decimal_comma)
-
-    def _number(self, name: str, token: Any) -> float:
-        if (number := self._read(token)) is None:
-            hint = _COMMA_HINT * bool(isinstance(token, str) and "," in token and not self.decimal_comma)
-            raise Unreadable(f"output {name} is {reprlib.repr(token)}, which is not a number{hint}")
-        if not math.isfinite(number):
-            raise UnusableOutputs(f"output {name} is {'null' if token is None else str(token)[:40]}")
-        if number == self.failure_value:
-            raise UnusableOutputs(f"output {name} is {number:g}, the declared failure value")
-        return number
+    def _needs(self, name: Any) -> bool:
+        return self.needed is None or name in self.needed

@@ -36,7 +36,9 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
     slots = evaluator.plan.batch // length
     batches = footholds(evaluator, space, start, rng, max(slots, 3))
     if slots > 1 and space.dimension and not len(record):  # the first survey need not wait for the start
-        design = space.region.fold(start + options.radius * cross(space.dimension, rng, slots, taken=1))
+        design = space.region_at(start).fold(
+            start + options.radius * cross(space.dimension, rng, slots, taken=1)
+        )
         batches = itertools.chain([np.vstack([start, design])], batches)
     rows = (row for zs in batches for row in record.simulate(zs, replications) if row is not None)
     path = Path(record, replications, next(rows))
@@ -54,15 +56,14 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
         if not resumed:
             descent.survey()
             descent.run(
-                max(0.06 * options.radius, 0.3 * space.grid),
+                max(0.06 * options.radius, 0.3 * space.grid(start)),
                 len(record) + 6 * (space.dimension + 1) * min(path.slots, 2),
             )
         radius = float(
             np.clip(descent.frame.radius / reach(record.z[path.best]), 0.4 * options.radius, options.radius)
         )
-        frame = Frame(
-            record.z[path.best], max(radius * reach(record.z[path.best]), space.grid), descent.frame.axes
-        )
+        best = record.z[path.best]
+        frame = Frame(best, max(radius * reach(best), space.grid(best)), descent.frame.axes)
     Averaging(record, frame, rng).run(options.tolerance)
     return "the radius fell below the tolerance"
 
@@ -85,9 +86,7 @@ def _descend_and_restart(
             break
         best, radius = path.best, options.radius * rng.uniform(0.3, 2.0) * 1.2 ** min(fruitless, 10)
         (start,) = (
-            path.simulate(record.space.region.sample(record.z[best], 2 * radius, 1, rng))
-            if turn % 2
-            else [best]
+            path.simulate(record.space.sample(record.z[best], 2 * radius, 1, rng)) if turn % 2 else [best]
         )
         descent = Descent(path, best if start is None else start, radius, rng)
         descent.survey(again=True)

@@ -91,10 +91,12 @@ class Averaging:
             self._scouts = (
                 [self._frame.z(scout) for scout in outlook.promising(1, 1.0, 4.0)] if scouting else []
             )
+            z = self._record.space.nearest(self._frame.z(u))
+            grid = self._record.space.grid(z)
             self._frame = Frame(
-                self._record.space.region.nearest(self._frame.z(u)),
-                max(factor * self._frame.radius, self._record.space.grid),
-                outlook.reshaped(0.15 * (self._frame.radius > 2 * self._record.space.grid)),
+                z,
+                max(factor * self._frame.radius, grid),
+                outlook.reshaped(0.15 * (self._frame.radius > 2 * grid)),
             )
 
     def _sample(self) -> tuple[int | None, int | None]:
@@ -163,7 +165,7 @@ class Averaging:
         if travelling:
             return 1.3 if outlook.bend < 0.5 * step.gain else 1.0
         room = self._frame.radius < reach(self._frame.centre)
-        self._blank.append(not np.ptp(self._record.y[-self._n - 2 :], axis=0).any())
+        self._blank.append(not np.ptp(self._record.y[-self._n - 2 :, model.columns], axis=0).any())
         if any(self._blank[-3:]):  # where whole rounds see no difference, a rare one is no reason to shrink
             return 1.3 if room and self._blank[-1] else 1.0
         # Steps that all paths share are worth a closer look only if they outweigh those of each path's own.
@@ -204,7 +206,7 @@ class Averaging:
             if not model.criteria.violation(values[best]) or model.criteria.violation(model.values(u)):
                 u, y = points[best], ys[best]
         x = model.space.x(model.frame.z(u))
-        if model.space.grid:
+        if model.space.integers:
             y = y + model.outputs(model.frame.u(model.space.z(x))) - model.outputs(u)
         if np.isfinite(model.criteria.modelled(x, y)).all():
-            self._record.evaluator.recommend(x, y)
+            self._record.evaluator.recommend(x, self._modeller.all_outputs(model, u, y))

@@ -60,7 +60,8 @@ class Descent:
             return
         moves = cross(n, rng, slots) * (rng.choice([-1.0, 1.0], n) if again else 1.0)
         for group in rng.permutation(moves)[:, None] if slots == 1 else [moves]:
-            rows = self._path.simulate(self._record.space.region.fold(self.frame.z(group)))
+            region = self._record.space.region_at(self.frame.centre)
+            rows = self._path.simulate(region.fold(self.frame.z(group)))
             self._centre = min([self._centre, *(row for row in rows if row is not None)], key=self._path.rank)
 
     def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Ending:

@@ -5,9 +5,9 @@ from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from qso.arrays import Array
+from qso.region import Region
 from qso.solvers.trust.model import Frame
 from qso.solvers.trust.record import Record
-from qso.space import Region
 
 _NEARBY = 3.0  # radii within which failures count
 

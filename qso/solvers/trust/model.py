@@ -8,9 +8,14 @@ import numpy as np
 from qso import quadfit
 from qso.arrays import Array, Indices
 from qso.criteria import Criteria
+from qso.outputs import imputed
+from qso.region import Region
 from qso.regression import Regression, Sites, regress, rescaled
 from qso.solvers.trust.record import Record
-from qso.space import Region, Space
+from qso.space import Space
+
+_MANY_OUTPUTS = 200  # up to this, a difference for each output costs less than the fit does
+_SKETCH = 8  # random directions, which give the length of a vector to within about a quarter
 
 
 @dataclass(frozen=True)
@@ -33,15 +38,16 @@ class Frame:
 
     def region(self, space: Space, approach: float = 1.0) -> Region:
         """The permitted u. They cover only the share `approach` of the way to a face that is not yet near."""
-        faces = self.radius * space.region.faces @ self.axes
+        region = space.region_at(self.centre)
+        faces = self.radius * region.faces @ self.axes
         norms = np.linalg.norm(faces, axis=1)
-        room = np.maximum(space.region.slack(self.centre), 0.0) / norms
+        room = np.maximum(region.slack(self.centre), 0.0) / norms
         return Region(faces / norms[:, None], np.where(room > 0.03, approach * room, room))
 
 
 @dataclass(frozen=True)
 class Model:
-    """The outputs as quadratics in u, with the known objective and constraints applied to them exactly."""
+    """The outputs in use as quadratics in u, with the known objective and constraints applied exactly."""
 
     frame: Frame
     space: Space
@@ -49,7 +55,14 @@ class Model:
     outputs: quadfit.Quadratic
     fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
     rows: Indices  # of the record
-    steps: Array  # their u
+    columns: Indices  # of the record's outputs
+    sites: Sites
+    data: Array  # at those rows and columns
+
+    @property
+    def steps(self) -> Array:
+        """The u of the rows."""
+        return self.sites.steps
 
     def values(self, u: Array, y: Array | None = None) -> Array:
         return self.criteria.modelled(self.space.lift(self.frame.z(u)), self.outputs(u) if y is None else y)
@@ -60,8 +73,22 @@ class Model:
         steps = 1e-6 * (np.abs(y) + np.linalg.norm(self.outputs.jacobian, axis=1))
         steps = np.where(steps > 0, steps, 1e-6)
         here = self.criteria.modelled(x, y)
-        changes = np.array([self.criteria.modelled(x, y + step) - here for step in np.diag(steps)])
-        return np.nan_to_num(changes.T / steps, posinf=0.0, neginf=0.0)
+
+        def changes(moves: Array) -> Array:
+            return np.array([self.criteria.modelled(x, y + move) - here for move in moves]).T
+
+        if y.size <= max(_MANY_OUTPUTS, len(self.rows) + _SKETCH):
+            return np.nan_to_num(changes(np.diag(steps)) / steps, posinf=0.0, neginf=0.0)
+        # One difference for each output would cost their number squared. The fits lie in the span of
+        # the data, so the derivative is exact along that, and random directions stand in for the rest.
+        deviations = self.data - self.data[0]
+        sizes = np.maximum(np.abs(deviations).max(axis=0), steps)
+        others = np.random.default_rng(0).standard_normal((_SKETCH, y.size))
+        directions = np.linalg.qr(np.vstack([deviations / sizes, others]).T)[0].T
+        lengths = 1 / np.abs(directions * sizes / steps).max(axis=1)
+        slopes = np.nan_to_num(changes(lengths[:, None] * directions * sizes) / lengths, posinf=0, neginf=0)
+        slopes[:, -_SKETCH:] *= np.sqrt((y.size - len(self.rows)) / _SKETCH)
+        return slopes @ directions / sizes
 
     def value_errors(self) -> Array:
         errors = np.zeros_like(self.outputs.value)
@@ -80,11 +107,11 @@ class Modeller:
 
     def through(self, frame: Frame, centre: int) -> Model:
         """Models of the nearest points that pass through the row at the centre."""
-        n, m = frame.centre.size, self._record.y.shape[1]
+        n, m = frame.centre.size, self._columns().size
         distances = np.linalg.norm(frame.u(self._record.z), axis=1)
         most = min(3 * quadfit.coefficient_count(n) // 2 + 2 * n + 4, max(140, 4 * n))
         rows = _nearest(distances, distances, 30.0, 2 * n + 2, most)
-        return self._fit(frame, rows, m <= 8 and m * len(rows) <= 420, passes=2, value=self._record.y[centre])
+        return self._fit(frame, rows, m <= 8 and m * len(rows) <= 420, passes=2, centre=centre)
 
     def smoothed(self, frame: Frame) -> Model:
         """Models of the rows that tell most: the near, the long and the recent."""
@@ -92,25 +119,46 @@ class Modeller:
         distances = np.linalg.norm(frame.u(record.z), axis=1)
         ranks = np.maximum(distances, 1.5) / np.sqrt(record.lengths) - 1e-9 * np.arange(len(record))
         rows = _nearest(distances, ranks, 6.0, 2 * n + 2, max(250, 8 * n))
-        return self._fit(frame, rows, record.y.shape[1] <= 8, passes=4)
+        return self._fit(frame, rows, self._columns().size <= 8, passes=4)
+
+    def all_outputs(self, model: Model, u: Array, y: Array) -> Array:
+        """`y` for the model's outputs, and for the others an estimate at u from a fit that they share."""
+        data = self._record.y[model.rows]
+        estimates = np.full(data.shape[1], np.nan)
+        others = np.setdiff1d(np.flatnonzero(np.isfinite(data).all(axis=0)), model.columns)
+        if others.size:
+            fit = regress(model.sites, data[:, others], passes=0)
+            estimates[others] = fit.value + (fit.jacobian + fit.hessian @ u / 2) @ u
+        estimates[model.columns] = y
+        return estimates
+
+    def _columns(self) -> Indices:
+        """The outputs in use. If there are none, one is fitted all the same, to guide the sampling."""
+        used = np.flatnonzero(self._record.evaluator.criteria.used)
+        return used if used.size else np.flatnonzero(np.isfinite(self._record.y[0]))[:1]
 
     def _fit(
-        self, frame: Frame, rows: Indices, separately: bool, passes: int, value: Array | None = None
+        self, frame: Frame, rows: Indices, separately: bool, passes: int, centre: int | None = None
     ) -> Model:
         """Outputs that are not fitted `separately` share their variances, and so one factorisation."""
-        record, n, m = self._record, frame.centre.size, self._record.y.shape[1]
+        record, n, columns = self._record, frame.centre.size, self._columns()
         sites = Sites.of(frame.u(record.z[rows]), record.paths[rows], record.lengths[rows])
-        fits = []
-        for outputs in [[j] for j in range(m)] if separately else [list(range(m))]:
-            last = self._variances.get(outputs[0])
+        data, fits = imputed(record.y[np.ix_(rows, columns)]), []
+        for outputs in [[j] for j in range(columns.size)] if separately else [list(range(columns.size))]:
+            last = self._variances.get(int(columns[outputs[0]]))
             start = None if last is None else rescaled(last, frame.radius / self._radius)
-            fits.append((outputs, regress(sites, record.y[rows][:, outputs], start, passes)))
-        self._variances, self._radius = {outputs[0]: fit.variances for outputs, fit in fits}, frame.radius
+            fits.append((outputs, regress(sites, data[:, outputs], start, passes)))
+        self._variances = {int(columns[outputs[0]]): fit.variances for outputs, fit in fits}
+        self._radius = frame.radius
         level, jacobian, hessian = map(
             np.concatenate, zip(*((f.value, f.jacobian, f.hessian) for _, f in fits), strict=True)
         )
-        quadratic = quadfit.Quadratic(np.zeros(n), level if value is None else value, jacobian, hessian)
-        return Model(frame, record.space, record.evaluator.criteria, quadratic, fits, rows, sites.steps)
+        nearest = record.y[rows[0] if centre is None else centre]
+        if centre is not None:
+            level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
+        quadratic = quadfit.Quadratic(np.zeros(n), level, jacobian, hessian)
+        criteria = record.evaluator.criteria.restricted(columns, nearest)
+        return Model(frame, record.space, criteria, quadratic, fits, rows, columns, sites, data)
 
 
 def _nearest(distances: Array, ranks: Array, reach: float, fewest: int, most: int) -> Indices:

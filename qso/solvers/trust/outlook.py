@@ -113,7 +113,7 @@ class Outlook:
         model, distances = self.model, np.linalg.norm(self.model.steps, axis=1)
         rows, steps = model.rows[distances <= 2], model.steps[distances <= 2]
         fitted = self._change(steps)
-        residuals = self._record.y[rows] @ self.weights - fitted
+        residuals = model.data[distances <= 2] @ self.weights - fitted
         _, paths, counts = np.unique(self._record.paths[rows], return_inverse=True, return_counts=True)
         residuals -= (np.bincount(paths, residuals) / counts)[paths]
         return distances[distances <= 2], fitted + residuals, residuals

@@ -41,11 +41,10 @@ class Path:
         rows = [centre]
         for hair in (1e-7, 2e-7):  # twice, since the centre may stand on the very edge of a step
             (row,) = self.simulate([outlook.model.frame.z(hair * outlook.probes[-1])])
-            if (
-                row is None
-                or abs(outlook.weights @ (self.record.y[row] - self.record.y[rows[-1]]))
-                <= 1e-3 * outlook.roughness
-            ):
+            if row is None:
+                return False
+            change = (self.record.y[row] - self.record.y[rows[-1]])[outlook.model.columns]
+            if abs(outlook.weights @ np.nan_to_num(change)) <= 1e-3 * outlook.roughness:
                 return False
             rows.append(row)
         return True

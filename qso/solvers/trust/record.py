@@ -59,6 +59,7 @@ class Record:
                 continue
             y = self.evaluator.point(x).mean(path)
             if y is not None and np.isfinite(values := self.evaluator.criteria(x, y)).all():
+                self.evaluator.criteria.note_use(x, y)
                 self._rows[key] = len(self.x)
                 self.x.append(x)
                 rows.append((self.space.z_of_stored(x), y, values, path[0], len(path)))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from qso.arrays import Array
+from qso.region import Region
 from qso.solvers.trust.model import Model
-from qso.space import Region
 
 _ELASTIC = 300.0  # the price of missing a constraint, where the objective's slope is 1
 
@@ -98,7 +98,7 @@ class Subproblem:
         if (
             np.isfinite(self._here).all()
             and not self.blind
-            and not (model.criteria.is_output and self._region.holds(u))
+            and not (model.criteria.is_output and self._region.holds(u) and not model.space.curved)
         ):
             u, multipliers = self._by_sqp(start, radius)
             u = self._region.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), 1e-300)))
@@ -131,15 +131,20 @@ class Subproblem:
                 found if np.isfinite(found).all() else np.concatenate([[here[0] + 10 * units[0]], here[1:]])
             )
 
+        # The region has only the tangents of the linear constraints that log scales bend.
+        space, frame = self._model.space, self._model.frame
+        lengths = np.linalg.norm(space.curved_slack(frame.centre)[1] @ frame.axes, axis=1) * frame.radius
+
         def slack(v: Array) -> Array:
             u, own = v[:n], signs @ values(v) - offsets + least + v[n] if len(signs) else []
-            return np.concatenate([own, room - faces @ u, [(radius**2 - u @ u) / (2 * radius), v[n]]])
+            curved = space.curved_slack(frame.z(u))[0] / lengths if space.curved else []
+            return np.concatenate([own, room - faces @ u, curved, [(radius**2 - u @ u) / (2 * radius), v[n]]])
 
         def slack_jacobian(v: Array) -> Array:
-            by_u = np.vstack([signs @ self._jacobian(v[:n]), -faces, -v[:n] / radius, np.zeros(n)])
-            return np.column_stack(
-                [by_u, np.concatenate([np.ones(len(signs)), np.zeros(len(faces) + 1), [1]])]
-            )
+            curved = frame.radius * space.curved_slack(frame.z(v[:n]))[1] @ frame.axes / lengths[:, None]
+            by_u = np.vstack([signs @ self._jacobian(v[:n]), -faces, curved, -v[:n] / radius, np.zeros(n)])
+            exact = np.zeros(len(faces) + len(curved) + 1)
+            return np.column_stack([by_u, np.concatenate([np.ones(len(signs)), exact, [1]])])
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy.optimize")
@@ -163,7 +168,7 @@ class Subproblem:
                 h = min(max(1e-7 / frame.radius, 1e-6), 0.1)
                 x, y = model.space.lift(frame.z(u)), model.outputs(u)
                 moves = list(
-                    zip(h * frame.radius * (model.space.basis @ frame.axes).T, h * slopes.T, strict=True)
+                    zip(h * frame.radius * (model.space.tangent(x) @ frame.axes).T, h * slopes.T, strict=True)
                 )
                 here = model.criteria.modelled(x, y)
                 changes = np.array([model.criteria.modelled(x + dx, y + dy) - here for dx, dy in moves])

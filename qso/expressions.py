@@ -1,11 +1,12 @@
-"""Arithmetic in study files. The text is parsed against a whitelist, and never run as code."""
+"""Arithmetic in studies and input decks. It is parsed against a whitelist, and never run as code."""
 
 import ast
+import keyword
 import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -29,6 +30,17 @@ _OF_ONE = ("sqrt", "exp", "log", "log10", "log2", "sin", "cos", "tan", "tanh", "
 _FUNCTIONS: dict[str, Callable[..., float]] = {name: getattr(math, name) for name in _OF_ONE}
 _FUNCTIONS |= {"abs": abs, "min": min, "max": max, "hypot": math.hypot}
 _OF_MANY = ("min", "max", "hypot")
+_NUMBER_FORMAT = "write decimals with a point, and no thousands separator"
+_HINTS = {
+    r"=<|=>": "write <= or >=",
+    r"(?<![<>=])=(?![<>=])": "write == for equality",
+    r"\d,0\d|\d[ '’]\d{3}": _NUMBER_FORMAT,
+    r"\d ?%": "write a percentage as a fraction",
+    r"(?<![\w.])[\d.]+ ?(?![eE][+-]?\d)[^\W\d]": "write * between a number and a name, and no units",
+}
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_SYNTAX = {"and", "or", "not", "if", "else", "for", "in", "is", "lambda", "True", "False", "None"}
+_MARK = "__keyword"  # follows a name such as yield while Python's parser sees it
 
 
 @dataclass(frozen=True)
@@ -60,6 +72,29 @@ def normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+def words_in(text: str) -> set[str]:
+    """The names in an expression, apart from those of the functions that it calls."""
+    text = normal(text)
+    return {word[0] for word in _WORD.finditer(text) if not text[word.end() :].lstrip().startswith("(")}
+
+
+def doubtful_commas(text: str) -> Iterator[str]:
+    """Warnings for each comma, as in max(0, rate - 1,5), that separates arguments but looks like decimals."""
+    spaced = re.search(r",\s", text)
+    for found in re.finditer(r"(?<![\w.])\d+,\d+(?![\w.])", text):
+        after_comma = text[: found.start()].rstrip().endswith(",")
+        if (
+            spaced
+            or after_comma
+            or text[found.end() :].lstrip().startswith(",")
+            or re.search(r",\d{3}$", found[0])
+        ):
+            yield (
+                f"{text.strip()!r} has {found[0]}, which is read as two arguments; if it is one number, "
+                "write decimals with a point and no thousands separator"
+            )
+
+
 class Parser:
     """`names` may vary, and `constants` may not. If `open_ended`, any other name is taken to vary too."""
 
@@ -69,17 +104,28 @@ class Parser:
         self._open_ended = open_ended
 
     def expression(self, text: str) -> Expression:
-        return self._build(_parse(text), 0)
+        return self._build(self._parse(text), 0)
 
     def comparisons(self, text: str) -> list[Comparison]:
         """One for each link of a chain such as 0 <= x <= 1. A strict comparison is read as a weak one."""
-        tree = _parse(text)
+        tree = self._parse(text)
+        if isinstance(tree, ast.Tuple):
+            raise ProblemError(_refusal(tree))
         if not isinstance(tree, ast.Compare):
             raise ProblemError(f"{text!r} is no comparison; write for instance 'lost <= 0.05'")
         sides = [self._build(side, 0) for side in (tree.left, *tree.comparators)]
         return [
             _compare(left, sign, right) for (left, right), sign in zip(pairwise(sides), tree.ops, strict=True)
         ]
+
+    def _parse(self, text: str) -> ast.expr:
+        def marked(word: re.Match[str]) -> str:
+            is_name = word[0] in self._names or word[0] in self._constants or word[0] not in _SYNTAX
+            return word[0] + _MARK * (keyword.iskeyword(word[0]) and is_name)
+
+        if len(text) > MAX_LENGTH:
+            raise ProblemError(f"is longer than the limit of {MAX_LENGTH} characters")
+        return _parse(_WORD.sub(marked, text))
 
     def _build(self, node: ast.expr, depth: int) -> Expression:
         if depth > MAX_NESTING:
@@ -88,7 +134,7 @@ class Parser:
             case ast.Constant(int() | float() as value) if not isinstance(value, bool):
                 built = Expression(lambda _: float(value))
             case ast.Name(name):
-                built = self._name(name)
+                built = self._name(name.removesuffix(_MARK))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 factor = _constant(-1.0 if isinstance(sign, ast.USub) else 1.0)
                 built = _chain(factor, [(ast.Mult, self._build(operand, depth + 1))])
@@ -100,7 +146,9 @@ class Parser:
                     first = first.left
                 built = _chain(self._build(first, depth + 1), links[::-1])
             case ast.Call(ast.Name(name), arguments, []):
-                built = _call(name, [self._build(argument, depth + 1) for argument in arguments])
+                built = _call(
+                    name.removesuffix(_MARK), [self._build(argument, depth + 1) for argument in arguments]
+                )
             case _:
                 raise ProblemError(_refusal(node))
         if built.names:
@@ -120,8 +168,6 @@ class Parser:
 
 
 def _parse(text: str) -> ast.expr:
-    if len(text) > MAX_LENGTH:
-        raise ProblemError(f"is longer than the limit of {MAX_LENGTH} characters")
     if "#" in text:
         raise ProblemError("holds a '#'; put comments outside the quotes")
     typeset = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
@@ -131,10 +177,10 @@ def _parse(text: str) -> ast.expr:
     except (RecursionError, MemoryError):
         raise ProblemError("has too many terms, or is nested too deep; simplify it") from None
     except (SyntaxError, ValueError) as error:
-        fix = "write == for equality" if re.search(r"(?<![<>=])=(?![<>=])", line) else ""
-        cause = getattr(error, "msg", str(error))
+        line, cause = line.replace(_MARK, ""), getattr(error, "msg", str(error)).partition(";")[0]
+        fix = next((fix for pattern, fix in _HINTS.items() if re.search(pattern, line)), None)
         raise ProblemError(
-            f"cannot read {line[:60]!r}: {cause}; {fix or 'check brackets and operators'}"
+            f"cannot read {line[:60]!r}: {fix or cause + '; check brackets and operators'}"
         ) from None
 
 
@@ -143,7 +189,7 @@ def _refusal(node: ast.expr) -> str:
         case ast.BinOp(op=ast.BitXor()):
             fix = "write ** for a power"
         case ast.Tuple():
-            fix = "write decimals with a point"
+            fix = _NUMBER_FORMAT
         case ast.Compare() | ast.BoolOp():
             fix = "give each comparison its own entry in subject_to"
         case _:
@@ -153,7 +199,7 @@ def _refusal(node: ast.expr) -> str:
 
 def _quote(node: ast.expr) -> str:
     try:
-        return repr(ast.unparse(node)[:60])
+        return repr(ast.unparse(node).replace(_MARK, "")[:60])
     except (RecursionError, ValueError):
         return "this"
 
