@@ -266,5 +266,6 @@ def test_what_scipy_accepts(keywords):
     def f(x):
         return (x[0] - 2) ** 2 + (x[1] - 0.5) ** 2
 
+    # Missing a limit by the permitted 1e-6 gains as much as an error of 1.4e-3 in x[1] loses.
     expected = optimize.minimize(f, [0, 0], method="SLSQP", **keywords).x
-    np.testing.assert_allclose(qso.minimize(f, [0, 0], **keywords).x, expected, atol=1e-4)
+    np.testing.assert_allclose(qso.minimize(f, [0, 0], **keywords).x, expected, atol=2e-3)

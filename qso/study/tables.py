@@ -16,7 +16,7 @@ import numpy as np
 from qso.arrays import Array
 from qso.errors import ProblemError, listed, suggest
 from qso.labels import Labels
-from qso.numerals import GROUPED, MISSING, read_number
+from qso.numerals import GROUPED, MISSING, read_number, ungrouped
 from qso.study.totals import FOOT_ROWS, Row, foot
 from qso.text import read_table_text
 
@@ -188,7 +188,7 @@ def _body(
     for line in lines:
         if line.comment:
             skipped += [line.number] * _fits(line.cells, heading.cells, columns)
-        elif line.cells != heading.cells and not re.fullmatch(r"[-=:+]{3,}", "".join(line.cells)):
+        elif line.cells != heading.cells and not re.fullmatch(r"[-=:+`]{3,}", "".join(line.cells)):
             rows.append((line.number, line.cells))
             if len(rows) == most:
                 break
@@ -268,9 +268,9 @@ def _decimal_comma(cells: list[tuple[int, str, str]], delimiter: str) -> bool:
 
 
 def _number(line: int, name: str, cell: str, comma: bool, optional: bool) -> float:
-    number = math.nan if cell.lower() in MISSING else read_number(cell, comma)
+    number = math.nan if cell.lower() in MISSING else read_number(ungrouped(cell), comma)
     if number is None or not (optional or math.isfinite(number)):
-        raise ProblemError(
-            f"line {line}, column {name}: {cell[:40]!r} is not a finite number; write it plainly"
-        )
+        grouped = re.search(r"\d\D\d{3}", cell)
+        fix = "remove its thousands separator" if grouped else "write it plainly" if cell else "fill it in"
+        raise ProblemError(f"line {line}, column {name}: {cell[:40]!r} is not a finite number; {fix}")
     return number

@@ -178,7 +178,17 @@ class Scan:
             delimiter, header = None, words
         index = Labels(header)
         columns = [i for name in self._names if stem(name) in self._wanted for i in index.find(name)]
-        if not columns or not all(index.find(name) for name in self._needed):
+        if not columns:
+            return
+        if lacking := [name for name in self._needed if not index.find(name)]:
+            if (
+                len(header) > 1
+                and not commented
+                and next(self._rows_below(end, delimiter, len(header), columns), None)
+            ):
+                self.doubt = (
+                    f"the table has no column {min(lacking)!r}, only {listed(header)}; or use patterns"
+                )
             return
         rows = self._rows_below(end, delimiter, len(header), columns)
         if (first := next(rows, None)) is None:
@@ -195,6 +205,8 @@ class Scan:
     def _rows_below(
         self, end: int, delimiter: str | None, width: int, columns: list[int]
     ) -> Iterator[list[str]]:
+        """A first row without a number holds units."""
+        may_be_units = True
         for match in _LINE.finditer(self._text, end):
             line = without_log_prefix(COMMENT.sub("", match[0]))
             if not line.strip() or _RULE.fullmatch(line):
@@ -202,9 +214,14 @@ class Scan:
             cells = line.split() if delimiter in (None, "  ") else _cells(line, delimiter)
             if delimiter in (None, "  ") and len(cells) == width + 1 and re.fullmatch(r'0|"\d+"', cells[0]):
                 cells = cells[1:]  # pandas and R number the rows, in a column that has no heading
-            if len(cells) != width or not any(re.match(r"[+\-−.]?\d|(?i:nan)|\*", cells[i]) for i in columns):
+            if len(cells) != width:
                 return
-            yield cells
+            telling = [cells[i] for i in columns] if delimiter in (None, "  ") else cells
+            if any(re.match(r"[+\-−.]?\d(?!/)|(?i:nan|-?inf\b)|\*", cell) for cell in telling):
+                yield cells
+            elif not may_be_units:
+                return
+            may_be_units = False
 
     def _read_loose_values(self, header: list[str], end: int, commented: bool) -> None:
         """The values may stand on several lines, or between other marks than their header's."""
