@@ -53,6 +53,11 @@ class Simulator:
             )
         return cls(simulate, takes_run=len(required) == 2, stochastic=len(required) == 2)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A journal's digest of a selection covers this state, so later fields count only where set."""
+        later = ("needed", "failure_value")
+        return {name: value for name, value in vars(self).items() if name not in later or value is not None}
+
     def __call__(self, x: Array, run: Run) -> Outputs:
         returned = self.function(x, run) if self.takes_run else self.function(x)
         return checked(plain(returned), self.needed, self.failure_value)
