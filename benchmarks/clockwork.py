@@ -4,9 +4,9 @@ import heapq
 import itertools
 from collections import defaultdict
 
-from qso import events as ev
-from qso.messages import Attempt, Done, Hello, Loaded, Needs, Order, Task, Terms
-from qso.schedule import Scheduler
+from qso.core.messages import Attempt, Done, Hello, Loaded, Needs, Order, Task, Terms
+from qso.execution import events as ev
+from qso.execution.scheduler import Scheduler
 
 
 class Clockwork:

@@ -10,12 +10,12 @@ import numpy as np
 from clockwork import Clockwork
 from tables import table
 
-from qso.evaluator import Evaluator, Plan
-from qso.messages import Attempt, Done, Failure, Gone, Task
-from qso.problem import Problem
-from qso.rundir import RunDirectory
-from qso.session import Session
+from qso.core.messages import Attempt, Done, Failure, Gone, Task
+from qso.core.problem import Problem
+from qso.driver.evaluator import Evaluator, Plan
+from qso.execution.session import Session
 from qso.simulators.function import Simulator
+from qso.storage.rundir import RunDirectory
 
 TASKS = 100_000
 

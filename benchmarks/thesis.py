@@ -11,8 +11,8 @@ import numpy as np
 from tables import table
 
 import qso
+from qso.driver.search import Context, Settings, search
 from qso.models import telemarketing
-from qso.search import Context, Settings, search
 from qso.study import build_study, read_document
 
 CONFIGS = Path(__file__).parents[1] / "configs"

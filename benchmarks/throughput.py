@@ -18,10 +18,10 @@ from tables import table
 from testcluster import private_cluster
 
 import qso
-from qso.evaluator import Evaluator, Plan
-from qso.problem import Problem
-from qso.rundir import RunDirectory
+from qso.core.problem import Problem
+from qso.driver.evaluator import Evaluator, Plan
 from qso.simulators.function import Simulator
+from qso.storage.rundir import RunDirectory
 
 REPEATS = 5
 _fresh = itertools.count()

@@ -9,36 +9,30 @@ from typing import TYPE_CHECKING, Any
 from qso.version import __version__
 
 if TYPE_CHECKING:
-    from qso.errors import JournalError, ProblemError, QsoError, SimulationError
+    from qso.core.errors import JournalError, ProblemError, QsoError, SimulationError
+    from qso.core.problem import Constraint
+    from qso.core.result import Gradient, Result, Selection
+    from qso.core.streams import Run
+    from qso.driver.optimize import gradient, minimize
+    from qso.driver.scipy_adapter import scipy_method
+    from qso.driver.selection import select
     from qso.experiment import compare
     from qso.master import Master
-    from qso.optimize import gradient, minimize
-    from qso.problem import Constraint
     from qso.report import figures
-    from qso.result import Gradient, Result, Selection
-    from qso.scipy_adapter import scipy_method
-    from qso.selection import select
     from qso.simulators.external.command import Command
-    from qso.streams import Run
 
 _HOMES = {
-    "Command": "simulators.external.command",
-    "Constraint": "problem",
-    "Gradient": "result",
-    "JournalError": "errors",
-    "Master": "master",
-    "ProblemError": "errors",
-    "QsoError": "errors",
-    "Result": "result",
-    "Run": "streams",
-    "Selection": "result",
-    "SimulationError": "errors",
-    "select": "selection",
-    "compare": "experiment",
-    "figures": "report",
-    "gradient": "optimize",
-    "minimize": "optimize",
-    "scipy_method": "scipy_adapter",
+    "core.errors": ("JournalError", "ProblemError", "QsoError", "SimulationError"),
+    "core.problem": ("Constraint",),
+    "core.result": ("Gradient", "Result", "Selection"),
+    "core.streams": ("Run",),
+    "driver.optimize": ("gradient", "minimize"),
+    "driver.scipy_adapter": ("scipy_method",),
+    "driver.selection": ("select",),
+    "experiment": ("compare",),
+    "master": ("Master",),
+    "report": ("figures",),
+    "simulators.external.command": ("Command",),
 }
 
 __all__ = [
@@ -66,9 +60,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "nlp":
         return import_module("qso.nlp")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'qso' has no attribute {name!r}")
-    return getattr(import_module(f"qso.{_HOMES[name]}"), name)
+    for module in (module for module, names in _HOMES.items() if name in names):
+        return getattr(import_module(f"qso.{module}"), name)
+    raise AttributeError(f"module 'qso' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -11,11 +11,11 @@ from typing import Any, Protocol, Self
 
 from numpy.typing import ArrayLike
 
-from qso.errors import ProblemError, SimulationError, positive, whole
-from qso.messages import Attempt, Failure, Needs, Outcome, Package, Task, Terms
-from qso.pools.local import LocalPool, core_count
-from qso.problem import point
-from qso.session import InlineLink, Link, News, OwnPool, Session
+from qso.core.errors import ProblemError, SimulationError, positive, whole
+from qso.core.messages import Attempt, Failure, Needs, Outcome, Package, Task, Terms
+from qso.core.problem import point
+from qso.execution.pools.local import LocalPool, core_count
+from qso.execution.session import InlineLink, Link, News, OwnPool, Session
 from qso.simulators.function import Simulator
 from qso.simulators.identity import holds_generator
 from qso.simulators.packing import find_files, pack
@@ -77,7 +77,7 @@ class Master:
         if ray and workers == 0:
             raise ProblemError("workers=0 simulates in this process, which cannot go with a Ray cluster")
         if ray:
-            from qso.service import Cluster
+            from qso.execution.service import Cluster
 
             self._backend = Cluster(ray, needs, None if workers == -1 else workers, idle_timeout)
         elif workers > MAX_LOCAL_WORKERS:

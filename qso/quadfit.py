@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from qso.arrays import Array, Mask
+from qso.core.arrays import Array, Mask
 
 W2_CRITICAL = {0.15: 0.091, 0.10: 0.104, 0.05: 0.126, 0.025: 0.148, 0.01: 0.178}
 """By significance level: the W² above which residuals are not normal (§2.3.2)."""

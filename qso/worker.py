@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from qso.errors import QsoError
-from qso.messages import Done, Failure, Hello, Load, Loaded, Outcome, Reply, Request, Saved, Simulate
-from qso.outputs import UnusableOutputs
-from qso.simulators import site
+from qso.core.errors import QsoError
+from qso.core.messages import Done, Failure, Hello, Load, Loaded, Outcome, Reply, Request, Saved, Simulate
+from qso.core.outputs import UnusableOutputs
+from qso.core.streams import Run
+from qso.formats.text import printable
+from qso.simulators import workdir
 from qso.simulators.function import Simulator
 from qso.simulators.workspace import Workspace
-from qso.streams import Run
-from qso.text import printable
 
 MAX_MESSAGE = 8000
 """Characters kept of a failure's message."""
@@ -27,7 +27,7 @@ MAX_MESSAGE = 8000
 
 def hello() -> Hello:
     host = socket.gethostname()
-    return Hello(host, f"{host}:{os.getpid()}", site.platform())
+    return Hello(host, f"{host}:{os.getpid()}", workdir.platform())
 
 
 def simulate(simulator: Simulator, request: Simulate, send: Callable[[Reply], None]) -> Done:

@@ -19,8 +19,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from qso.errors import JournalError
-from qso.journal import Reader
+from qso.core.errors import JournalError
+from qso.storage.journal import Reader
 
 HERE = Path(__file__).resolve().parent
 PROJECT = HERE.parents[1]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.errors import ProblemError, suggest
-from qso.outputs import UnusableOutputs
-from qso.streams import Run
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, suggest
+from qso.core.outputs import UnusableOutputs
+from qso.core.streams import Run
 
 Rule = tuple[Sequence[float], float, float]
 """lower ≤ row · x ≤ upper, as (row, lower, upper)."""

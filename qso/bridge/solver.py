@@ -6,12 +6,12 @@ from pydantic import Field
 from scipy.optimize import LinearConstraint
 from simopt.base import ConstraintType, ObjectiveType, Solution, Solver, SolverConfig, VariableType
 
-from qso.arrays import Array
 from qso.bridge.problems import Adapter
+from qso.core.arrays import Array
+from qso.core.problem import Constraint
+from qso.core.streams import Run, Stream
+from qso.driver.optimize import minimize
 from qso.master import Master
-from qso.optimize import minimize
-from qso.problem import Constraint
-from qso.streams import Run, Stream
 
 
 class _Factors(SolverConfig):  # type: ignore[misc]

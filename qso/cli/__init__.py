@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from qso.cli.terminal import configure_stdout, exit_status
-from qso.errors import ProblemError, QsoError
+from qso.core.errors import ProblemError, QsoError
 from qso.version import __version__
 
 app = typer.Typer(
@@ -162,7 +162,7 @@ def select(
     """Select the best of a table of candidates."""
     from qso.cli.opened import Request
     from qso.cli.select import select_candidate
-    from qso.ranking import Rule
+    from qso.solvers.ranking import Rule
 
     rule = Rule.stated(delta, confidence, budget)
     select_candidate(Request(study, workers, ray, run_dir, fresh, same_simulator), candidates, rule, json)

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.summary import answer_lines, counted, duration, named_point
-from qso.criteria import Criteria
-from qso.errors import ProblemError, SimulationError
-from qso.messages import Attempt, Failure, Task
-from qso.outputs import Layout, labelled, why_unusable
-from qso.region import EmptyRegion
-from qso.rundir import jsonable
-from qso.search import plan_for, review, space_for, tell_log_scales
-from qso.session import Session
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, SimulationError
+from qso.core.functions import ProblemFunctions
+from qso.core.messages import Attempt, Failure, Task
+from qso.core.outputs import Layout, labelled, why_unusable
+from qso.driver.search import plan_for, review, space_for, tell_log_scales
+from qso.execution.session import Session
+from qso.numerics.region import EmptyRegion
+from qso.numerics.space import Space
 from qso.simulators.external.command import MATCHES
-from qso.space import Space
+from qso.storage.rundir import jsonable
 
 _NEARBY = 0.05  # of each variable's scale: a tenth of a search's first step
 _LARGE_CHANGE = 0.1  # of an output; beyond it, the length of the numbers may be the cause
@@ -56,8 +56,8 @@ def _examine(case: Opened) -> dict[str, Any]:
         attempts = [_simulate_start(session, Task(tuple(x.tolist()), seed, r)) for r in replications]
         (first, matches), (again, _), *others = (_split(attempt) for attempt in attempts)
         layout = Layout.of(first)
-        criteria = Criteria(study.problem, layout, x, y := layout.vector(first))
-        for i in criteria.missing(x, y):
+        functions = ProblemFunctions(study.problem, layout, x, y := layout.vector(first))
+        for i in functions.missing(x, y):
             raise SimulationError(
                 f"the simulation of the start failed: {why_unusable(layout.label(int(i)), y[i])}"
             )
@@ -67,12 +67,12 @@ def _examine(case: Opened) -> dict[str, Any]:
         )
         plan, workers = plan_for(study.settings, simulator, space, master), max(master.workers, 1)
 
-    values, seconds = criteria(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
+    values, seconds = functions(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
     return {
         "x": named_point(study.variables, x.tolist(), study.integers),
         "fun": study.sign * values[0],
         "outputs": first if layout.names else y,
-        "feasible": not criteria.violation(values),
+        "feasible": not functions.violation(values),
         "seconds": seconds,
         "reproducible": reproducible,
         "seed_matters": not _same(first, others[0][0]) if others and reproducible else None,

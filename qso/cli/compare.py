@@ -5,12 +5,12 @@ from contextlib import chdir
 from qso.cli.opened import Request
 from qso.cli.progress import notices, progress
 from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
-from qso.errors import at
+from qso.core.errors import at
 from qso.experiment.comparison import Comparison
 from qso.experiment.design import read_experiment
 from qso.experiment.running import run_experiment
 from qso.master import Master
-from qso.rundir import set_aside
+from qso.storage.rundir import set_aside
 
 
 def compare_solvers(request: Request) -> None:

@@ -8,8 +8,8 @@ import json
 from pathlib import Path
 
 from qso.cli.terminal import output_to
-from qso.errors import JournalError
-from qso.journal import FILE, Reader, has_writer
+from qso.core.errors import JournalError
+from qso.storage.journal import FILE, Reader, has_writer
 
 _RESULTS = {"report": "report.html", "measures": "measures.csv", "curves": "curves.csv"}
 _LABELS = ("measure", "problem", "solver")

@@ -7,24 +7,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qso.arrays import Array
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.progress import notices, progress
 from qso.cli.terminal import output_to
-from qso.errors import ProblemError, at
-from qso.farm import Farm
-from qso.messages import Failure, Outcome, Task
-from qso.outputs import labelled
-from qso.precision import rounded_within
-from qso.problem import Problem
-from qso.rundir import RunDirectory, jsonable, set_aside
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, at
+from qso.core.messages import Failure, Outcome, Task
+from qso.core.outputs import labelled
+from qso.core.problem import Problem
+from qso.driver.farm import Farm
+from qso.formats.spreadsheet import write_csv
+from qso.formats.tables import read_columns
+from qso.numerics.precision import rounded_within
 from qso.simulators.function import Simulator
-from qso.spreadsheet import write_csv
+from qso.storage.rundir import RunDirectory, jsonable, set_aside
 from qso.study import read_document
 from qso.study.inputs import files_of
 from qso.study.points import check_points
-from qso.study.tables import read_columns
 
 MAX_SIMULATIONS = 1_000_000
 

@@ -4,7 +4,7 @@ import shlex
 from importlib.resources import files
 from pathlib import Path
 
-from qso.errors import ProblemError
+from qso.core.errors import ProblemError
 
 _FILES = ("study.toml", "model.py")
 

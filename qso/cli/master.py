@@ -2,10 +2,10 @@
 
 import json
 
-from qso import service
 from qso.cli.summary import counted, duration
 from qso.cli.terminal import prints_to_stderr
-from qso.errors import ProblemError, QsoError, positive
+from qso.core.errors import ProblemError, QsoError, positive
+from qso.execution import service
 from qso.study.schema import seconds
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from qso.cli.progress import notices
 from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
-from qso.errors import at
+from qso.core.errors import at
 from qso.master import Master
 from qso.study import Study, build_study, read_document
 from qso.study.inputs import files_of

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from qso.errors import ProblemError, QsoError
-from qso.journal import FILE, Reader
+from qso.core.errors import ProblemError, QsoError
+from qso.storage.journal import FILE, Reader
 
 _KEPT = (FILE, f"{FILE}-journal", f"{FILE}-wal", "lock")
 
@@ -39,9 +39,9 @@ def inputs_of_run(given: Path, run_dir: Path) -> Iterator[Path]:
 
 def _inputs_of_file(file: Path) -> Iterator[Path]:
     """Of a study or an experiment."""
+    from qso.formats.toml import read_toml
     from qso.study import read_document  # which is slow to import
     from qso.study.inputs import files_of
-    from qso.study.toml import read_toml
 
     yield file
     with suppress(ProblemError):

@@ -17,7 +17,7 @@ from rich.progress import (
 )
 
 from qso.cli.summary import duration
-from qso.evaluator import Evaluator
+from qso.driver.evaluator import Evaluator
 
 Show = Callable[[int, int, str], None]
 """Takes the simulations done, their total, and a few words on how things stand."""

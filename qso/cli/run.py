@@ -10,9 +10,9 @@ from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import progress, search_state
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence, validation_lines
 from qso.cli.terminal import exit_status
-from qso.result import Result, Status
-from qso.rundir import jsonable, set_aside
-from qso.search import Context, search
+from qso.core.result import Result, Status
+from qso.driver.search import Context, search
+from qso.storage.rundir import jsonable, set_aside
 
 
 def run_study(request: Request, as_json: bool) -> int:

@@ -12,18 +12,18 @@ import numpy as np
 from qso.cli.opened import Opened, Request, opened
 from qso.cli.progress import notices, progress
 from qso.cli.summary import sentence
-from qso.errors import ProblemError, at
-from qso.outputs import Indexed
-from qso.ranking import Rule
-from qso.result import Selection
-from qso.rundir import jsonable, set_aside
-from qso.selection import MAX_CANDIDATES, choose_best
-from qso.selection.screening import Finding
+from qso.core.errors import ProblemError, at
+from qso.core.outputs import Indexed
+from qso.core.result import Selection
+from qso.driver.screening import Finding
+from qso.driver.selection import MAX_CANDIDATES, choose_best
+from qso.formats.tables import present, read_columns
+from qso.solvers.ranking import Rule
+from qso.storage.rundir import jsonable, set_aside
 from qso.study import Study, build_study, read_document
 from qso.study.feasibility import Conditions
 from qso.study.points import check_points
 from qso.study.schema import Document
-from qso.study.tables import present, read_columns
 
 _SHOWN = 20
 

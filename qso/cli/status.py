@@ -7,9 +7,9 @@ from typing import Any
 
 from qso.cli.compared import is_comparison, show_comparison
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
-from qso.errors import JournalError, at
-from qso.journal import Reader, has_writer
-from qso.rundir import jsonable
+from qso.core.errors import JournalError, at
+from qso.storage.journal import Reader, has_writer
+from qso.storage.rundir import jsonable
 
 _COUNTS = """
 SELECT TOTAL(final), TOTAL(final AND outputs IS NULL), TOTAL(NOT final AND failure != 'superseded'),
@@ -23,7 +23,7 @@ def run_directory(given: Path) -> Path:
     """A study stands for its run."""
     if not (given.suffix == ".toml" and given.is_file()):
         return given
-    from qso.study.toml import read_toml  # which is slow to import
+    from qso.formats.toml import read_toml  # which is slow to import
 
     with at(given):
         solver = read_toml(given).get("solver")

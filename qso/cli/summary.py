@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qso.outputs import labelled
+from qso.core.outputs import labelled
 
 _MOST_OUTPUTS = 12
 

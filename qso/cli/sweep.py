@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
 from qso.cli.evaluate import (
     MAX_SIMULATIONS,
     as_handed_over,
@@ -20,13 +19,14 @@ from qso.cli.evaluate import (
 from qso.cli.opened import Request, opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.terminal import output_to
-from qso.errors import ProblemError, at
-from qso.messages import Failure
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, at
+from qso.core.messages import Failure
+from qso.formats.spreadsheet import write_csv
 from qso.report.effects import main_effects
 from qso.report.page import gallery
-from qso.rundir import NUMBERED
 from qso.simulators.identity import digest
-from qso.spreadsheet import write_csv
+from qso.storage.rundir import NUMBERED
 from qso.study import read_document
 from qso.study.feasibility import Conditions
 from qso.study.inputs import files_of

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import FrameType
 from typing import TextIO
 
-from qso.errors import ProblemError
+from qso.core.errors import ProblemError
 
 
 class Terminated(KeyboardInterrupt):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qso.errors import at
+from qso.core.errors import at
 from qso.experiment.comparison import Comparison
 from qso.experiment.design import read_experiment
 from qso.experiment.running import run_experiment

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.errors import ProblemError, suggest
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, suggest
 from qso.experiment.design import Design
 from qso.experiment.metrics import GRID, Estimate, Scores, area, estimates
-from qso.spreadsheet import write_csv
+from qso.formats.spreadsheet import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

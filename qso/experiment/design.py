@@ -12,16 +12,16 @@ from pydantic import BeforeValidator, Field
 
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel, configured, directory
-from qso.errors import ProblemError, at, suggest
-from qso.region import EmptyRegion
-from qso.search import Settings, space_for
-from qso.settings import read_table
+from qso.core.errors import ProblemError, at, suggest
+from qso.core.settings import read_table
+from qso.driver.search import Settings, space_for
+from qso.formats.toml import read_toml
+from qso.numerics.region import EmptyRegion
+from qso.numerics.space import Space
 from qso.simulators.identity import digest, identify
-from qso.space import Space
 from qso.study import Study, build_study, document_from, read_document
 from qso.study.schema import Section
 from qso.study.simulators import from_python
-from qso.study.toml import read_toml
 
 
 def _problem_table(given: Any) -> Any:

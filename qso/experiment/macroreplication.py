@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.criteria import FEASIBILITY_TOLERANCE, Criteria
-from qso.errors import ProblemError
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError
+from qso.core.functions import FEASIBILITY_TOLERANCE, ProblemFunctions
+from qso.core.outputs import Layout
+from qso.core.problem import Linear, point
+from qso.core.streams import Run, Stream, solver_generator
+from qso.driver.search import Context, search
 from qso.experiment.design import Case, Contender
-from qso.intervals import pseudo_values
 from qso.master import Master
-from qso.outputs import Layout
-from qso.problem import Linear, point
-from qso.search import Context, search
-from qso.simulators import site
+from qso.numerics.intervals import pseudo_values
+from qso.simulators import workdir
 from qso.simulators.function import Simulator
-from qso.streams import Run, Stream, solver_generator
 
 SOLVE, RESCORE = 0.0, 1.0
 _FIRST_STREAM = 3
@@ -42,7 +42,7 @@ class Work:
 
     def __call__(self, order: Array) -> list[float]:
         kind, case = order[0], self.cases[order[1]]
-        with chdir(folder if (folder := site.current.locate(case.folder)).is_dir() else "."):
+        with chdir(folder if (folder := workdir.current.locate(case.folder)).is_dir() else "."):
             if kind == SOLVE:
                 trail = _solve(case, self.contenders[order[2]], _FIRST_STREAM + int(order[3]))
                 return [float(v) for spent, x in trail if spent <= case.budget for v in (spent, *x)]
@@ -78,7 +78,7 @@ class Trial:
         self.used += 1
         outputs = self._simulator(x := self._checked(x), Run(self._seed, replication))
         y = (layout := Layout.of(outputs)).vector(outputs)
-        return float(Criteria(self._problem, layout, x, y)(x, y)[0])
+        return float(ProblemFunctions(self._problem, layout, x, y)(x, y)[0])
 
     def recommend(self, x: Any) -> None:
         self.trail.append((self.used, self._checked(x).tolist()))
@@ -142,9 +142,9 @@ def _rescore(case: Case, x: Array, block: int, first: int, count: int) -> list[f
         outputs = [simulator(x.copy(), Run(0, block * _BLOCK + r)) for r in replications]
         layout = Layout.of(outputs[0])
         rows = np.resize([layout.vector(y) for y in outputs], (count, layout.size))
-    criteria = Criteria(problem, layout, x, mean := rows.mean(axis=0))
-    objective: Callable[[Array], Array] = lambda y: criteria(x, y)[:1]  # noqa: E731
-    feasible = _meets(problem.linear, x) and not criteria.violation(criteria(x, mean))
+    functions = ProblemFunctions(problem, layout, x, mean := rows.mean(axis=0))
+    objective: Callable[[Array], Array] = lambda y: functions(x, y)[:1]  # noqa: E731
+    feasible = _meets(problem.linear, x) and not functions.violation(functions(x, mean))
     return [float(feasible), *pseudo_values(objective, rows)[:, 0].tolist()]
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qso.arrays import Array, Mask
+from qso.core.arrays import Array, Mask
 from qso.experiment.design import Tables
 
 GRID = np.linspace(0, 1, 101)

@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.experiment.design import Design
 from qso.experiment.metrics import GRID, Estimate
 from qso.report.canvas import LITERAL, Plot, grid, label, legend, short

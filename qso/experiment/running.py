@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.errors import SimulationError
+from qso.core.arrays import Array
+from qso.core.errors import SimulationError
+from qso.core.messages import Failure, Task
+from qso.driver.farm import Farm
+from qso.driver.search import master_for
 from qso.experiment.design import Case, Design
 from qso.experiment.macroreplication import RESCORE, SOLVE, Work
 from qso.experiment.metrics import BEST, OTHER, START, Course, Scores
-from qso.farm import Farm
 from qso.master import Master
-from qso.messages import Failure, Task
-from qso.rundir import RunDirectory
-from qso.search import master_for
 from qso.simulators.function import Simulator
+from qso.storage.rundir import RunDirectory
 
 Watch = Callable[[int, int, str], None]
 Orders = dict[tuple[int, ...], Sequence[float]]  # by problem, then solver and macroreplication

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from qso.errors import QsoError
+from qso.core.errors import QsoError
+from qso.core.settings import read_table
 from qso.nlp import outcome, solver
 from qso.nlp.derivatives import program_of
 from qso.nlp.nlfile import NlFile, read_nl
-from qso.settings import read_table
 from qso.version import __version__
 
 

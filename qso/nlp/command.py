@@ -4,7 +4,7 @@ import os
 import re
 import sys
 
-from qso.errors import ProblemError, QsoError
+from qso.core.errors import ProblemError, QsoError
 from qso.version import __version__
 
 USAGE = """\

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
-from qso.errors import QsoError
+from qso.core.arrays import Array
+from qso.core.errors import QsoError
 from qso.nlp.nlfile import NlFile
 from qso.nlp.program import Program, Values
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.nlp import newton
 from qso.nlp.kkt import Conditions, Point
 from qso.nlp.outcome import Options, Solution, Status

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.nlp.program import Program, Values, largest_in_rows
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 
 
 class Residual(NamedTuple):

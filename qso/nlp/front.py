@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from qso.arrays import Array
-from qso.errors import ProblemError
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError
+from qso.core.problem import limits, point, read_bounds
+from qso.core.settings import read_table
 from qso.nlp import newton, solver
 from qso.nlp.outcome import Options, Status, Stopping
 from qso.nlp.program import Program, Values, starts
-from qso.problem import limits, point, read_bounds
-from qso.settings import read_table
 
 Function = Callable[[Array], Any]
 

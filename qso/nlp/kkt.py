@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.nlp.linear import LEAST_SHIFT, Factoriser
 from qso.nlp.newton import State, System
 from qso.nlp.program import Program, Values, largest_in_rows

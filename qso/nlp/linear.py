@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
-from qso.arrays import Array, Indices
+from qso.core.arrays import Array, Indices
 
 Solve = Callable[[Array], Array]
 

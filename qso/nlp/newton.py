@@ -17,7 +17,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array, Mask
+from qso.core.arrays import Array, Mask
 from qso.nlp.fischer import Residual, residual
 from qso.nlp.linear import LEAST_SHIFT, Factoriser
 

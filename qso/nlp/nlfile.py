@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
-from qso.errors import ProblemError, at
-from qso.outputs import LARGEST
-from qso.text import decode_leniently, read_bytes
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, at
+from qso.core.outputs import LARGEST
+from qso.formats.text import decode_leniently, read_bytes
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 1000  # CasADi reads an expression by recursion, and a deep one overflows the stack

@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from qso.arrays import Array
+from qso.core.arrays import Array
+from qso.core.settings import Table
 from qso.nlp.program import Values
-from qso.settings import Table
 
 
 class Stopping(Table):

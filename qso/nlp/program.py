@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 
 _ROUNDING = 1e-14
 

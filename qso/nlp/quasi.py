@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from qso.arrays import Array
-from qso.errors import ProblemError
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError
 from qso.nlp.program import Values
 
 MAX_VARIABLES = 2000  # the matrix is dense

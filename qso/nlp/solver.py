@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.nlp.descent import Descents, Found, far_out
 from qso.nlp.elastic import least_violation
 from qso.nlp.outcome import Options, Solution, Status

@@ -10,7 +10,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from qso.arrays import Array, Indices
+from qso.core.arrays import Array, Indices
 
 BLUE, PALE, GREY, GREEN, ORANGE, RED, PURPLE, IDLE = (
     "#1f66ad",

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.report.canvas import (
     BLUE,
     LITERAL,

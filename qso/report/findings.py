@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qso.core.result import Status
 from qso.report.record import Attempt, Run
 from qso.report.usage import time_unit, usage_of
-from qso.result import Status
 
 _LONGEST_ERROR = 4000
 _NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+\.?\d*(e[-+]?\d+)?")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qso.arrays import Indices
+from qso.core.arrays import Indices
 from qso.quadfit import W2_CRITICAL
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, RED, Plot

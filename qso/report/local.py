@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from qso import quadfit
-from qso.arrays import Array, Indices
+from qso.core.arrays import Array, Indices
 
 Form = Literal["quadratic", "quadratic without cross terms", "linear model"]
 

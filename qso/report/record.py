@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qso.arrays import Array, Mask
-from qso.errors import JournalError
-from qso.journal import Reader, has_writer
-from qso.outputs import labelled
+from qso.core.arrays import Array, Mask
+from qso.core.errors import JournalError
+from qso.core.outputs import labelled
+from qso.storage.journal import Reader, has_writer
 
 RESERVED = 2**30
 """Replications from here on rescore answers, and play no part in the search."""

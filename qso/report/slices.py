@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qso.arrays import Array, Indices
+from qso.core.arrays import Array, Indices
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, Plot
 from qso.report.history import most_moved

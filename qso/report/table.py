@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
+from qso.formats.spreadsheet import write_csv
 from qso.report.record import Attempt, Run
-from qso.rundir import jsonable
-from qso.spreadsheet import write_csv
+from qso.storage.rundir import jsonable
 
 _DETAILS = ("round", "worker", "platform", "started", "seconds")
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 
-from qso.arrays import Mask
+from qso.core.arrays import Mask
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, GREY, IDLE, ORANGE, PURPLE, RED, Plot
 from qso.report.record import RESERVED, Run

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qso.arrays import Array, Indices
+from qso.core.arrays import Array, Indices
 from qso.report.record import Attempt
 
 PAUSE = 60.0

@@ -8,13 +8,13 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qso.arrays import Array
-from qso.errors import ProblemError
-from qso.outputs import Outputs, checked
-from qso.problem import Problem
-from qso.returned import plain
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError
+from qso.core.outputs import Outputs, checked
+from qso.core.problem import Problem
+from qso.core.returned import plain
+from qso.core.streams import Run
 from qso.simulators.identity import digest, identify, identify_entries
-from qso.streams import Run
 
 if TYPE_CHECKING:
     from qso.simulators.external.inputs import Inputs

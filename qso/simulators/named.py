@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qso.errors import listed, suggest
-from qso.labels import Labels
-from qso.outputs import UnusableOutputs
-from qso.returned import fields_of, plain
+from qso.core.errors import listed, suggest
+from qso.core.outputs import UnusableOutputs
+from qso.core.returned import fields_of, plain
+from qso.formats.labels import Labels
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import cloudpickle
 
-from qso.errors import ProblemError
-from qso.messages import Package
+from qso.core.errors import ProblemError
+from qso.core.messages import Package
+from qso.formats.text import path_hint
 from qso.simulators.function import Simulator
 from qso.simulators.usercode import is_user_file, user_file, user_modules
-from qso.text import path_hint
 
 MAX_SHIPPED_BYTES = 256 * 2**20
 

@@ -17,8 +17,8 @@ from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import CodeType, ModuleType
 
-from qso.messages import Package
-from qso.simulators import site
+from qso.core.messages import Package
+from qso.simulators import workdir
 from qso.simulators.function import Simulator
 from qso.simulators.usercode import user_modules
 
@@ -34,7 +34,7 @@ class Workspace(MetaPathFinder):
     def __init__(self, package: Package, scratch: Path) -> None:
         self._package = package
         self._root = Path("/") if package.files is None else scratch / package.key[:16]
-        self._site = site.Site(self._root, scratch)
+        self._site = workdir.WorkingDirectory(self._root, scratch)
         self._modules: dict[str, ModuleType] = {}
         self._simulator: Simulator | None = None
         self._script = ModuleType("__main__")  # where a pool inside the simulator looks its functions up
@@ -45,7 +45,7 @@ class Workspace(MetaPathFinder):
             Path(self._here(self._package.directory)).mkdir(parents=True, exist_ok=True)
         os.chdir(self._here(self._package.directory))
         sys.path[:] = dict.fromkeys([*map(self._here, self._package.path), *_OWN_PATH])
-        site.current = self._site
+        workdir.current = self._site
         sys.modules.update(self._modules, __main__=self._script)
         sys.meta_path.insert(0, self)
         importlib.invalidate_caches()

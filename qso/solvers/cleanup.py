@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.evaluator import CLEAN_UP, Evaluator
-from qso.ranking import Samples, ocba
+from qso.core.arrays import Array
+from qso.driver.evaluator import CLEAN_UP, Evaluator
+from qso.solvers.ranking import Samples, ocba
 
 
 def clean_up(evaluator: Evaluator, points: Sequence[Array], budget: int) -> Array | None:
@@ -19,9 +19,9 @@ def clean_up(evaluator: Evaluator, points: Sequence[Array], budget: int) -> Arra
     # A first look settles what is feasible. The rest goes to OCBA, on each objective's linear part.
     first = max(first, 2) if evaluator.problem.constraints else 2
     evaluator.simulate(((x, CLEAN_UP + r) for r in range(first) for x in points), in_slots=True)
-    criteria = evaluator.criteria
+    functions = evaluator.functions
     means = [(x, evaluator.point(x).mean(range(CLEAN_UP, CLEAN_UP + first))) for x in points]
-    rivals = [(x, y) for x, y in means if y is not None and not criteria.violation(criteria(x, y))]
+    rivals = [(x, y) for x, y in means if y is not None and not functions.violation(functions(x, y))]
 
     def observe(wanted: list[tuple[int, int]]) -> list[float]:
         evaluator.simulate(((rivals[i][0], CLEAN_UP + r) for i, r in wanted), in_slots=True)
@@ -30,11 +30,11 @@ def clean_up(evaluator: Evaluator, points: Sequence[Array], budget: int) -> Arra
         ]
 
     def linearised(x: Array, around: Array, y: Array | None) -> float:
-        here = criteria(x, around)[0]
+        here = functions(x, around)[0]
         return (
             np.nan
             if y is None
-            else here + (criteria.modelled(x, around + 1e-3 * (y - around))[0] - here) / 1e-3
+            else here + (functions.modelled(x, around + 1e-3 * (y - around))[0] - here) / 1e-3
         )
 
     samples = Samples(observe, len(rivals), budget - first * (len(points) - len(rivals)))
@@ -42,5 +42,5 @@ def clean_up(evaluator: Evaluator, points: Sequence[Array], budget: int) -> Arra
         return None
     x, y = rivals[best]
     longer = evaluator.point(x).mean(range(CLEAN_UP, CLEAN_UP + len(samples.values[best])))
-    evaluator.recommend(x, y if longer is None or criteria.violation(criteria(x, longer)) else longer)
+    evaluator.recommend(x, y if longer is None or functions.violation(functions(x, longer)) else longer)
     return x

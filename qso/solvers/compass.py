@@ -6,14 +6,14 @@ import math
 import numpy as np
 from pydantic import Field
 
-from qso.arrays import Array
-from qso.evaluator import Evaluator
-from qso.region import Region
-from qso.settings import Table
+from qso.core.arrays import Array
+from qso.core.settings import Table
+from qso.core.streams import solver_generator
+from qso.driver.evaluator import Evaluator
+from qso.numerics.region import Region
+from qso.numerics.space import Space
 from qso.solvers.neighbours import neighbours
 from qso.solvers.start import NoFoothold, best_stored, footholds
-from qso.space import Space
-from qso.streams import solver_generator
 
 
 class Options(Table):
@@ -30,10 +30,10 @@ def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
         visited.update((x.tobytes(), x) for x in points)
         evaluator.simulate(((x, r) for x in points for r in range(length)), in_slots=True)
         means = [(x, y) for x in points if (y := evaluator.point(x).mean(range(length))) is not None]
-        scored = [(evaluator.criteria(x, y), x, y) for x, y in means]
+        scored = [(evaluator.functions(x, y), x, y) for x, y in means]
         if not (sound := [entry for entry in scored if np.isfinite(entry[0]).all()]):
             return None
-        _, x, y = min(sound, key=lambda entry: (evaluator.criteria.violation(entry[0]), entry[0][0]))
+        _, x, y = min(sound, key=lambda entry: (evaluator.functions.violation(entry[0]), entry[0][0]))
         evaluator.recommend(x, y)
         return x
 

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from qso import quadfit
-from qso.arrays import Array, Mask
-from qso.errors import ProblemError, SimulationError
-from qso.outputs import imputed
-from qso.settings import Table
+from qso.core.arrays import Array, Mask
+from qso.core.errors import ProblemError, SimulationError
+from qso.core.outputs import imputed
+from qso.core.settings import Table
 from qso.solvers.path import Sample, SamplePath
 
 _CROWDED = 0.05  # points nearer to each other than this share of the radius count as one

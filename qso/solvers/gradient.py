@@ -14,14 +14,14 @@ from pydantic import Field
 from scipy import optimize
 
 from qso import nlp
-from qso.arrays import Array
-from qso.criteria import differentiate
-from qso.evaluator import Evaluator
+from qso.core.arrays import Array
+from qso.core.functions import differentiate
+from qso.core.streams import solver_generator
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
 from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions, NoFit
 from qso.solvers.path import Incumbent, Sample, SamplePath
 from qso.solvers.start import best_stored, footholds
-from qso.space import Space
-from qso.streams import solver_generator
 
 _REJECTED_TRIALS = 3  # short steps in a row that fail before a stage ends
 _LONGEST_PATH = 1024
@@ -80,7 +80,7 @@ class _Search:
                 break
         if self.path.space.dimension == 0:
             return "the bounds and linear constraints leave only one point"
-        origin, margin = self.best, np.zeros_like(self.path.evaluator.criteria.lower)
+        origin, margin = self.best, np.zeros_like(self.path.evaluator.functions.lower)
         idle = drowned = 0
         while True:
             stage = _Stage(self, origin, margin)
@@ -119,7 +119,7 @@ class _Search:
                 )
 
     def values(self, sample: Sample) -> Array:
-        return self.path.evaluator.criteria(sample.x, sample.y)
+        return self.path.evaluator.functions(sample.x, sample.y)
 
 
 class _Stage:
@@ -127,7 +127,7 @@ class _Stage:
 
     def __init__(self, search: _Search, start: Sample, margin: Array) -> None:
         self._search, self._space = search, search.path.space
-        self._criteria = search.path.evaluator.criteria
+        self._functions = search.path.evaluator.functions
         self._margin, self._region = margin, self._space.region_at(start.z)
         self.iterate = start
         self._trials: dict[bytes, Sample | None] = {}
@@ -165,7 +165,7 @@ class _Stage:
         def hessian(weights: Array) -> Array:
             return step.T @ self._hessian(weights / units) @ step
 
-        lower, upper = self._criteria.lower + self._margin, self._criteria.upper - self._margin
+        lower, upper = self._functions.lower + self._margin, self._functions.upper - self._margin
         curved = solver != "slsqp"
         constraints = [
             optimize.LinearConstraint(region.faces @ step / radius, ub=region.slack(start) / radius)
@@ -218,23 +218,23 @@ class _Stage:
         if (sample := self._sample(z)) is None:
             return False
         new, old = self._search.values(sample), self._search.values(self.iterate)
-        nearer = (self._criteria.excess(new) - self._criteria.excess(old)) @ (1 / units[1:]) < 0
+        nearer = (self._functions.excess(new) - self._functions.excess(old)) @ (1 / units[1:]) < 0
         return bool(new[0] < old[0] or nearer)
 
     def almost_feasible(self) -> bool:
         """Whether the last point is infeasible, but within a radius of meeting each constraint."""
         values = self._search.values(self.iterate)
         return bool(
-            self._criteria.violation(values) and (self._criteria.excess(values) <= self._reach()).all()
+            self._functions.violation(values) and (self._functions.excess(values) <= self._reach()).all()
         )
 
     def margin_needed(self) -> Array:
         """By how much to tighten each inequality, if this stage came to rest just outside it."""
         if not self.almost_feasible():
             return self._margin / 4
-        margin = self._margin / 2 + self._criteria.excess(self._search.values(self.iterate))
+        margin = self._margin / 2 + self._functions.excess(self._search.values(self.iterate))
         return np.minimum(
-            margin, np.minimum(0.1 * self._reach(), (self._criteria.upper - self._criteria.lower) / 4)
+            margin, np.minimum(0.1 * self._reach(), (self._functions.upper - self._functions.lower) / 4)
         )
 
     def _reach(self) -> Array:
@@ -245,7 +245,7 @@ class _Stage:
     def drowned(self) -> bool:
         """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
         assert self.estimate
-        tested = self._criteria.note_use(self.iterate.x, self.iterate.y)
+        tested = self._functions.note_use(self.iterate.x, self.iterate.y)
         return self.estimate.noisy and bool((self.estimate.fit.adjusted_r_squared[tested] < 0.5).any())
 
     def _sample(self, z: Array) -> Sample | None:
@@ -279,7 +279,7 @@ class _Stage:
         if (sample := self._sample(z)) is None:
             return self._jacobians[self.iterate.x.tobytes()]
         if (key := sample.x.tobytes()) not in self._jacobians:
-            search, tested = self._search, self._criteria.note_use(sample.x, sample.y)
+            search, tested = self._search, self._functions.note_use(sample.x, sample.y)
             estimate = search.estimator.estimate(search.path, sample, tested)
             search.take_stock()
             creeping = np.linalg.norm(sample.z - self.iterate.z) < 0.01 * estimate.radius
@@ -298,4 +298,4 @@ class _Stage:
         """f and c, with outputs from the last fit, shifted to agree with the simulation at its centre."""
         assert self.estimate
         model = self.estimate.fit.model
-        return self._criteria.modelled(self._space.lift(z), self.iterate.y + model(z) - model.value)
+        return self._functions.modelled(self._space.lift(z), self.iterate.y + model(z) - model.value)

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qso.errors import ProblemError, suggest
-from qso.evaluator import Evaluator
+from qso.core.errors import ProblemError, suggest
+from qso.core.settings import Table
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
 from qso.quadfit import coefficient_count
-from qso.settings import Table
 from qso.solvers import compass, gradient, mixed, random, spsa, trust
-from qso.space import Space
 
 
 @dataclass(frozen=True)

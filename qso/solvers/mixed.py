@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.branch import Branch
-from qso.evaluator import BudgetSpent, Evaluator, Stalled
-from qso.problem import Problem
-from qso.region import EmptyRegion
+from qso.core.arrays import Array
+from qso.core.problem import Problem
+from qso.driver.branch import Branch
+from qso.driver.evaluator import BudgetSpent, Evaluator, Stalled
+from qso.numerics.region import EmptyRegion
+from qso.numerics.space import Space
 from qso.solvers import trust
 from qso.solvers.cleanup import clean_up
 from qso.solvers.neighbours import neighbours
 from qso.solvers.path import Incumbent, SamplePath
 from qso.solvers.start import NoFoothold
-from qso.space import Space
 
 
 def solve(evaluator: Evaluator, space: Space, options: trust.Options) -> str:

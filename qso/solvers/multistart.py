@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.branch import Branch, Lane, simulate_tasks
-from qso.evaluator import BudgetSpent, Evaluator, Stalled
+from qso.core.arrays import Array
+from qso.core.streams import solver_generator
+from qso.driver.branch import Branch, Lane, simulate_tasks
+from qso.driver.evaluator import BudgetSpent, Evaluator, Stalled
+from qso.numerics.space import Space
 from qso.solvers.cleanup import clean_up
 from qso.solvers.start import NoFoothold
-from qso.space import Space
-from qso.streams import solver_generator
 
 _CLEAN_UP_SHARE = 0.15
 

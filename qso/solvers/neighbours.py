@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.space import Space
+from qso.core.arrays import Array
+from qso.numerics.space import Space
 
 _LONGEST_EXCHANGE = 100
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.evaluator import Evaluator, Point
-from qso.space import Space
+from qso.core.arrays import Array
+from qso.driver.evaluator import Evaluator, Point
+from qso.numerics.space import Space
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Incumbent:
     def take_stock(self) -> None:
         evaluator, before = self._path.evaluator, self.best
         for sample in self._path.samples[self._judged :]:
-            values = evaluator.criteria(sample.x, sample.y)
-            merit = (evaluator.criteria.violation(values), float(values[0]))
+            values = evaluator.functions(sample.x, sample.y)
+            merit = (evaluator.functions.violation(values), float(values[0]))
             if np.isfinite(values).all() and merit < (self.violation, self.objective):
                 self.best, (self.violation, self.objective) = sample, merit
         self._judged = len(self._path.samples)

@@ -1,11 +1,11 @@
 """Pure random search on one sample path: the baseline that a method has to beat."""
 
-from qso.evaluator import Evaluator
-from qso.settings import Table
+from qso.core.settings import Table
+from qso.core.streams import solver_generator
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
 from qso.solvers.path import Incumbent, SamplePath
 from qso.solvers.start import best_stored
-from qso.space import Space
-from qso.streams import solver_generator
 
 _REPLICATIONS = 10
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.evaluator import Evaluator
-from qso.problem import Problem
-from qso.scales import DOUBT_RATIO, implied_bounds, plausible_sizes
-from qso.space import Space
+from qso.core.arrays import Array
+from qso.core.problem import Problem
+from qso.driver.evaluator import Evaluator
+from qso.numerics.scales import DOUBT_RATIO, implied_bounds, plausible_sizes
+from qso.numerics.space import Space
 
 _RATIO = 30.0  # at most, between one step and the next: a search soon makes up for its square root
 _MOST_STEPS = 6
@@ -134,9 +134,9 @@ def _moves(space: Space, variable: int, step: float) -> list[Array]:
 
 def _outcome(evaluator: Evaluator, x: Array) -> tuple[Rank, Array]:
     y = evaluator.point(x).outputs[0]
-    if y is None or not np.isfinite(values := evaluator.criteria(x, y)).all():
+    if y is None or not np.isfinite(values := evaluator.functions(x, y)).all():
         return _FAILED, np.full(1, np.nan)
-    return (evaluator.criteria.violation(values), float(values[0])), values
+    return (evaluator.functions.violation(values), float(values[0])), values
 
 
 def _rescaled(problem: Problem, space: Space, lines: list[_Line]) -> Space:

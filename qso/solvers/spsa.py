@@ -11,12 +11,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from qso.arrays import Array
-from qso.evaluator import Evaluator
-from qso.settings import Table
+from qso.core.arrays import Array
+from qso.core.settings import Table
+from qso.core.streams import solver_generator
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
 from qso.solvers.start import best_stored, footholds
-from qso.space import Space
-from qso.streams import solver_generator
 
 
 class Options(Table):
@@ -70,7 +70,7 @@ def _iterate(evaluator: Evaluator, space: Space, options: Options) -> Iterator[A
         evaluator.simulate(((x, r) for x in xs for r in path), in_slots=True)
         ys = [evaluator.point(x).mean(path) for x in xs]
         f = np.array(
-            [np.nan if y is None else evaluator.criteria(x, y)[0] for x, y in zip(xs, ys, strict=True)]
+            [np.nan if y is None else evaluator.functions(x, y)[0] for x, y in zip(xs, ys, strict=True)]
         )
         if not (sound := np.isfinite(f[::2] - f[1::2])).any():
             z = (z + safe) / 2

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.errors import SimulationError
-from qso.evaluator import CLEAN_UP, EARLIER, Evaluator
-from qso.space import Space
+from qso.core.arrays import Array
+from qso.core.errors import SimulationError
+from qso.driver.evaluator import CLEAN_UP, EARLIER, Evaluator
+from qso.numerics.space import Space
 
 _FOOTHOLD_RADII = (0.1, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 8.0, 16.0)
 
@@ -48,10 +48,10 @@ def best_point(evaluator: Evaluator, space: Space) -> tuple[Array, Array, int] |
         if (
             y is not None
             and space.holds(point.x)
-            and np.isfinite(values := evaluator.criteria(point.x, y)).all()
+            and np.isfinite(values := evaluator.functions(point.x, y)).all()
         ):
             ranked.append(
-                (-len(good), evaluator.criteria.violation(values), values[0], len(ranked), point.x, y)
+                (-len(good), evaluator.functions.violation(values), values[0], len(ranked), point.x, y)
             )
     if not ranked:
         return None

@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
-from qso.errors import ProblemError, at, listed, suggest
-from qso.expressions import Expression, Parser, doubtful_commas, normal, words_in
-from qso.outputs import UnusableOutputs, checked
-from qso.problem import Constraint, Function, Linear, Problem
-from qso.scales import implied_bounds, typical_changes
-from qso.search import Settings
-from qso.settings import read_table
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, at, listed, suggest
+from qso.core.outputs import UnusableOutputs, checked
+from qso.core.problem import Constraint, Function, Linear, Problem
+from qso.core.settings import read_table
+from qso.core.warmstart import MAX_WARM_START, Evaluations
+from qso.driver.search import Settings
+from qso.formats.expressions import Expression, Parser, doubtful_commas, normal, words_in
+from qso.formats.tables import present, read_columns
+from qso.formats.toml import read_toml
+from qso.numerics.scales import implied_bounds, typical_changes
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
 from qso.study.schema import Document
 from qso.study.simulators import build_simulator
-from qso.study.tables import present, read_columns
 from qso.study.thesis_options import read_options
-from qso.study.toml import read_toml
-from qso.warmstart import MAX_WARM_START, Evaluations
 
 log = logging.getLogger("qso")
 

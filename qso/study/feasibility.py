@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 
-from qso.criteria import FEASIBILITY_TOLERANCE
-from qso.errors import ProblemError, suggest
-from qso.expressions import Comparison, Parser
+from qso.core.errors import ProblemError, suggest
+from qso.core.functions import FEASIBILITY_TOLERANCE
+from qso.formats.expressions import Comparison, Parser
 from qso.study.schema import Document
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from qso.errors import ProblemError
+from qso.core.errors import ProblemError
 from qso.simulators.identity import identify_source
 from qso.simulators.packing import find_files
 from qso.study.schema import Document

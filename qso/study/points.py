@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qso.errors import ProblemError
+from qso.core.errors import ProblemError
+from qso.formats.tables import Columns
 from qso.study.schema import Variable
-from qso.study.tables import Columns
 
 
 def check_points(table: Columns, variables: dict[str, Variable]) -> None:

@@ -12,10 +12,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
 
-from qso.arrays import Array
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
-from qso.errors import ProblemError, at, suggest
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, at, suggest
 from qso.models import MODELS
 from qso.simulators.external.command import Command
 from qso.simulators.function import Simulator, required_arguments

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.errors import ProblemError, suggest
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, suggest
+from qso.core.streams import Run
 from qso.simulators.function import Simulator
-from qso.streams import Run
 from qso.study.schema import Document, SweepSection
 
 MAX_POINTS = 1_000_000

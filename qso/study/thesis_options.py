@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from qso.errors import ProblemError
-from qso.numerals import read_number
-from qso.text import read_text
+from qso.core.errors import ProblemError
+from qso.formats.numerals import read_number
+from qso.formats.text import read_text
 
 _COUNTS = {
     "MAX_I": "max_fits",

@@ -12,22 +12,22 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from qso.errors import ProblemError, SimulationError, at, positive, suggest
-from qso.outputs import Outputs, UnusableOutputs
-from qso.problem import point
-from qso.simulators import site
-from qso.simulators.external.belongings import Belongings
+from qso.core.errors import ProblemError, SimulationError, at, positive, suggest
+from qso.core.outputs import Outputs, UnusableOutputs
+from qso.core.problem import point
+from qso.core.streams import Run
+from qso.formats.text import decode_leniently
+from qso.simulators import workdir
 from qso.simulators.external.failures import Evidence, explained, how_it_ended
 from qso.simulators.external.inputs import Inputs, Template, Texts
 from qso.simulators.external.placeholders import Text
 from qso.simulators.external.program import CheckpointWatch, Ended, run_program
 from qso.simulators.external.protocols import FILE_NAMES
 from qso.simulators.external.reader import Reader
+from qso.simulators.external.staging import StagedFiles
 from qso.simulators.external.tokens import Unreadable
 from qso.simulators.function import Simulator
 from qso.simulators.identity import digest
-from qso.streams import Run
-from qso.text import decode_leniently
 
 MATCHES = "matches of "
 """Begins the name of an output that counts a pattern's matches, for `qso check`."""
@@ -130,7 +130,7 @@ class Command:
         names = tuple(variables) if variables else None
         self._inputs = Inputs(texts, names, parameters, protocol, aprepro, own_input, own_output, is_read)
 
-        self._belongings = own = Belongings(self._directory)
+        self._staged = own = StagedFiles(self._directory)
         with at("files"):
             own.add_copies([files] if isinstance(files, str | os.PathLike) else files, protocol == "dakota")
         with at("executables" if executables else "command"):
@@ -147,12 +147,12 @@ class Command:
         variables = inputs.named(point("x", x).tolist())
         values = inputs.values(variables, run)
         arguments = [self._program()] + [
-            str(site.current.locate(argument)) if isinstance(argument, Path) else _filled(text, values)
+            str(workdir.current.locate(argument)) if isinstance(argument, Path) else _filled(text, values)
             for argument, text in zip(self._arguments, inputs.texts.arguments, strict=True)
         ]
         contents = self._contents(variables, values, run)
         added = {name: _filled(text, values) for name, text in inputs.texts.env.items()}
-        folder, ended = Path(tempfile.mkdtemp(prefix="qso-", dir=site.current.scratch)), None
+        folder, ended = Path(tempfile.mkdtemp(prefix="qso-", dir=workdir.current.scratch)), None
         try:
             self._prepare(folder, contents)
             ended = self._execute(arguments, folder, added, run)
@@ -167,7 +167,7 @@ class Command:
             shutil.rmtree(folder, ignore_errors=True)
 
     def _simulator(self) -> Simulator:
-        files, failure_value = tuple(self._belongings.digests), self._reader.notation.failure_value
+        files, failure_value = tuple(self._staged.digests), self._reader.notation.failure_value
         return Simulator(
             self, True, self._stochastic, self._identity, files, True, failure_value=failure_value
         )
@@ -206,17 +206,17 @@ class Command:
             "the environment": digest(env),
             **{f"the parameter {name}": digest(value) for name, value in inputs.parameters.items()},
             **{f"the template of {name}": digest(deck.text) for name, deck in self._templates.items()},
-            **{os.path.relpath(file, self._directory): own for file, own in self._belongings.digests.items()},
+            **{os.path.relpath(file, self._directory): own for file, own in self._staged.digests.items()},
             **{name: digest(value) for name, value in optional.items() if value},
         }
 
     def _program(self) -> str:
-        program = self._programs.get("") or self._programs.get(site.platform())
+        program = self._programs.get("") or self._programs.get(workdir.platform())
         if program is None:
             raise SimulationError(
-                f"there is no executable for {site.platform()}, only for {', '.join(self._programs)}"
+                f"there is no executable for {workdir.platform()}, only for {', '.join(self._programs)}"
             )
-        return str(site.current.locate(program)) if isinstance(program, Path) else program
+        return str(workdir.current.locate(program)) if isinstance(program, Path) else program
 
     def _contents(self, variables: dict[str, float], values: Mapping[str, Any], run: Run) -> dict[str, bytes]:
         """Of the files that are made for each simulation."""
@@ -229,7 +229,7 @@ class Command:
         return contents
 
     def _prepare(self, folder: Path, contents: Mapping[str, bytes]) -> None:
-        self._belongings.lay_out(folder, self._made_here)
+        self._staged.lay_out(folder, self._made_here)
         for name in self._made_here:
             if "/" in name:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -240,7 +240,7 @@ class Command:
         if self._inputs.protocol == "dakota":
             path = (
                 folder,
-                site.current.locate(self._directory),
+                workdir.current.locate(self._directory),
                 added.get("PATH") or os.environ.get("PATH", os.defpath),
             )
             added = added | {

@@ -11,9 +11,9 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from qso.simulators import site
+from qso.formats.text import decode_leniently
+from qso.simulators import workdir
 from qso.simulators.external.program import Ended, error_line
-from qso.text import decode_leniently
 
 FAILURES_KEPT = 5
 
@@ -30,8 +30,8 @@ class Evidence:
     def keep(self, folder: Path, name: str, ended: Ended | None) -> str:
         """Move a working directory to safety, if it is among the first, and say where to look."""
         temporary = Path(tempfile.gettempdir(), f"qso-failures-{self._token}")
-        home = temporary if site.current.remote or not self._folder else self._folder
-        host = f" on {socket.gethostname()}" * site.current.remote
+        home = temporary if workdir.current.remote or not self._folder else self._folder
+        host = f" on {socket.gethostname()}" * workdir.current.remote
         with suppress(OSError):
             home.mkdir(0o700, parents=True, exist_ok=True)
             if not (home / name).exists() and len(os.listdir(home)) >= FAILURES_KEPT:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from qso.errors import ProblemError, at
-from qso.precision import rounded_within
-from qso.problem import Problem, Rounding
+from qso.core.errors import ProblemError, at
+from qso.core.problem import Problem, Rounding
+from qso.core.streams import Run
+from qso.formats.text import encoding_of, read_bytes
+from qso.numerics.precision import rounded_within
 from qso.simulators.external import protocols
 from qso.simulators.external.placeholders import Placeholder, Text, TooWide
-from qso.streams import Run
-from qso.text import encoding_of, read_bytes
 
 MAX_TEMPLATE_BYTES = 16 * 2**20
 RESERVED = ("input", "output", "seed", "replication")

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from qso.errors import listed, suggest
-from qso.labels import Labels, folded, stem
+from qso.core.errors import listed, suggest
+from qso.formats.labels import Labels, folded, stem
 from qso.simulators.external.tokens import COMMA_HINT, COMMENT, Notation, NotFound, Unreadable
 
 _FEW_NAMES = 30  # up to this many, it pays to search for the lines that hold them

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from qso.errors import ProblemError, suggest
+from qso.core.errors import ProblemError, suggest
 from qso.simulators.external.tokens import Notation, NotFound, Unreadable
 
 _SUMMARIES: dict[str, Callable[[list[float]], float]] = {

@@ -12,9 +12,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from qso.errors import ProblemError, suggest
-from qso.expressions import Expression, Parser, normal
-from qso.numerals import read_number, write_real
+from qso.core.errors import ProblemError, suggest
+from qso.formats.expressions import Expression, Parser, normal
+from qso.formats.numerals import read_number, write_real
 
 _BRACES = re.compile(r"(\$?)(?:\{\{([^{}\n]{1,300})\}\}|\{([^{}\n]{1,300})\})")
 _NAME = r"[^\W\d]\w*"

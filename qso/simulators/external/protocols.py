@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qso.numerals import WIDTH
+from qso.formats.numerals import WIDTH
 from qso.simulators.external.placeholders import written
 
 FILE_NAMES = {

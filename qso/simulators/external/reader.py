@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from qso.errors import ProblemError, listed, suggest
-from qso.labels import folded
-from qso.numerals import ungrouped
-from qso.outputs import Outputs, UnusableOutputs
+from qso.core.errors import ProblemError, listed, suggest
+from qso.core.outputs import Outputs, UnusableOutputs
+from qso.formats.labels import folded
+from qso.formats.numerals import ungrouped
 from qso.simulators.external.labelled import Found, Scan, json_object, pairs_in
 from qso.simulators.external.patterns import Pattern
 from qso.simulators.external.tokens import COMMA_HINT, COMMENT, Notation, NotFound, Unreadable

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qso.numerals import GROUPED, MISSING, read_number
-from qso.outputs import UnusableOutputs, why_unusable
+from qso.core.outputs import UnusableOutputs, why_unusable
+from qso.formats.numerals import GROUPED, MISSING, read_number
 
 COMMENT = re.compile(r"#(?<!\b1\.#).*")  # but Windows writes NaN as 1.#IND
 COMMA_HINT = "; if these are decimal commas, set decimal_comma = true"

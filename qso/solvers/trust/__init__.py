@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 from pydantic import Field
 
-from qso.evaluator import Evaluator
-from qso.settings import Table
+from qso.core.settings import Table
+from qso.core.streams import solver_generator
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
 from qso.solvers.start import best_stored, footholds
 from qso.solvers.trust.averaging import Averaging, reach
 from qso.solvers.trust.descent import FURTHEST, Descent, Ending
@@ -14,8 +16,6 @@ from qso.solvers.trust.geometry import cross
 from qso.solvers.trust.model import Frame
 from qso.solvers.trust.path import Path
 from qso.solvers.trust.record import Record
-from qso.space import Space
-from qso.streams import solver_generator
 
 
 class Options(Table):

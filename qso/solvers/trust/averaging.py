@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.criteria import Criteria
-from qso.evaluator import BudgetSpent
+from qso.core.arrays import Array
+from qso.core.functions import ProblemFunctions
+from qso.driver.evaluator import BudgetSpent
 from qso.solvers.trust.descent import FURTHEST
 from qso.solvers.trust.geometry import simplex
 from qso.solvers.trust.model import Frame, Modeller
@@ -38,12 +38,12 @@ class _Champion:
     leads: list[float] = field(default_factory=list)  # over the centre, round by round
     values: list[Array] = field(default_factory=list)  # its (f, c)
 
-    def verdict(self, criteria: Criteria) -> bool | None:
+    def verdict(self, functions: ProblemFunctions) -> bool | None:
         """Whether it is better than the centres that it has met, once that is clear."""
         if (count := len(self.leads)) < 2:
             return None
         if (
-            criteria.violation(np.mean(self.values, axis=0))
+            functions.violation(np.mean(self.values, axis=0))
             or sum(self.leads) <= 0
             or count > _ROUNDS_AVERAGED
         ):
@@ -121,7 +121,7 @@ class Averaging:
     def _find_way_out(self, centre: int) -> bool:
         """Where all was equally infeasible, go straight to a point of this round that is less so."""
         record = self._record
-        violations = [record.evaluator.criteria.violation(values) for values in record.values[centre:]]
+        violations = [record.evaluator.functions.violation(values) for values in record.values[centre:]]
         if min(violations) < violations[0]:
             z = record.z[centre + int(np.argmin(violations))]
             self._frame = Frame(z, self._frame.radius / 2, self._frame.axes)
@@ -159,7 +159,7 @@ class Averaging:
         travelling = step.gain > 2 * math.hypot(outlook.gain_error, outlook.limit_error) and step.length > 0.9
         self._effort = self._effort * (0.8 if travelling else 1.0) + spent * (noise > 0.3 * outlook.misfit)
         self._note_progress(outlook)
-        stranded = model.criteria.violation(model.values(step.u)) and self._frame.radius < 0.2
+        stranded = model.functions.violation(model.values(step.u)) and self._frame.radius < 0.2
         if outlook.subproblem.blind or stranded:  # nothing in this region is feasible, so look further
             return 1.5 if self._frame.radius < 100 else 1.0
         if travelling:
@@ -191,7 +191,7 @@ class Averaging:
             own, theirs = self._record.values[[row, centre]]
             self._champion.leads.append(float(outlook.step.multipliers @ (theirs - own)))
             self._champion.values.append(own)
-        if (verdict := self._champion.verdict(outlook.model.criteria)) is not None:
+        if (verdict := self._champion.verdict(outlook.model.functions)) is not None:
             self._champion = _Champion(self._champion.z if verdict else self._frame.centre)
         return bool(verdict)
 
@@ -202,11 +202,11 @@ class Averaging:
             points = np.vstack([0 * u, model.steps[:150]])
             ys, values, covariance = outlook.forecast(points)
             merits = outlook.step.merit(values) + 1.5 * np.sqrt(np.maximum(np.diag(covariance), 0.0))
-            best = min(range(len(points)), key=lambda i: (model.criteria.violation(values[i]), merits[i]))
-            if not model.criteria.violation(values[best]) or model.criteria.violation(model.values(u)):
+            best = min(range(len(points)), key=lambda i: (model.functions.violation(values[i]), merits[i]))
+            if not model.functions.violation(values[best]) or model.functions.violation(model.values(u)):
                 u, y = points[best], ys[best]
         x = model.space.x(model.frame.z(u))
         if model.space.integers:
             y = y + model.outputs(model.frame.u(model.space.z(x))) - model.outputs(u)
-        if np.isfinite(model.criteria.modelled(x, y)).all():
+        if np.isfinite(model.functions.modelled(x, y)).all():
             self._record.evaluator.recommend(x, self._modeller.all_outputs(model, u, y))

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.solvers.trust.geometry import cross
 from qso.solvers.trust.model import Frame, Modeller
 from qso.solvers.trust.outlook import Outlook, Verdict

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from qso.arrays import Array
-from qso.region import Region
+from qso.core.arrays import Array
+from qso.numerics.region import Region
 from qso.solvers.trust.model import Frame
 from qso.solvers.trust.record import Record
 

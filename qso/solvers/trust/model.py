@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from qso import quadfit
-from qso.arrays import Array, Indices
-from qso.criteria import Criteria
-from qso.outputs import imputed
-from qso.region import Region
-from qso.regression import Regression, Sites, regress, rescaled
+from qso.core.arrays import Array, Indices
+from qso.core.functions import ProblemFunctions
+from qso.core.outputs import imputed
+from qso.numerics.gaussian_process import Regression, Sites, regress, rescaled
+from qso.numerics.region import Region
+from qso.numerics.space import Space
 from qso.solvers.trust.record import Record
-from qso.space import Space
 
 _MANY_OUTPUTS = 200  # up to this, a difference for each output costs less than the fit does
 _SKETCH = 8  # random directions, which give the length of a vector to within about a quarter
@@ -51,7 +51,7 @@ class Model:
 
     frame: Frame
     space: Space
-    criteria: Criteria
+    functions: ProblemFunctions
     outputs: quadfit.Quadratic
     fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
     rows: Indices  # of the record
@@ -65,17 +65,17 @@ class Model:
         return self.sites.steps
 
     def values(self, u: Array, y: Array | None = None) -> Array:
-        return self.criteria.modelled(self.space.lift(self.frame.z(u)), self.outputs(u) if y is None else y)
+        return self.functions.modelled(self.space.lift(self.frame.z(u)), self.outputs(u) if y is None else y)
 
     def sensitivities(self) -> Array:
         """∂(f, c)/∂y at the centre."""
         x, y = self.space.lift(self.frame.centre), self.outputs.value
         steps = 1e-6 * (np.abs(y) + np.linalg.norm(self.outputs.jacobian, axis=1))
         steps = np.where(steps > 0, steps, 1e-6)
-        here = self.criteria.modelled(x, y)
+        here = self.functions.modelled(x, y)
 
         def changes(moves: Array) -> Array:
-            return np.array([self.criteria.modelled(x, y + move) - here for move in moves]).T
+            return np.array([self.functions.modelled(x, y + move) - here for move in moves]).T
 
         if y.size <= max(_MANY_OUTPUTS, len(self.rows) + _SKETCH):
             return np.nan_to_num(changes(np.diag(steps)) / steps, posinf=0.0, neginf=0.0)
@@ -134,7 +134,7 @@ class Modeller:
 
     def _columns(self) -> Indices:
         """The outputs in use. If there are none, one is fitted all the same, to guide the sampling."""
-        used = np.flatnonzero(self._record.evaluator.criteria.used)
+        used = np.flatnonzero(self._record.evaluator.functions.used)
         return used if used.size else np.flatnonzero(np.isfinite(self._record.y[0]))[:1]
 
     def _fit(
@@ -157,8 +157,8 @@ class Modeller:
         if centre is not None:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
         quadratic = quadfit.Quadratic(np.zeros(n), level, jacobian, hessian)
-        criteria = record.evaluator.criteria.restricted(columns, nearest)
-        return Model(frame, record.space, criteria, quadratic, fits, rows, columns, sites, data)
+        functions = record.evaluator.functions.restricted(columns, nearest)
+        return Model(frame, record.space, functions, quadratic, fits, rows, columns, sites, data)
 
 
 def _nearest(distances: Array, ranks: Array, reach: float, fewest: int, most: int) -> Indices:

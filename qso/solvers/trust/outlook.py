@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from qso import quadfit
-from qso.arrays import Array
-from qso.regression import CUBIC, FAR, PATH_ROUGH, PATH_SLOPE, ROUGH, SKEW, WHITE
+from qso.core.arrays import Array
+from qso.numerics.gaussian_process import CUBIC, FAR, PATH_ROUGH, PATH_SLOPE, ROUGH, SKEW, WHITE
 from qso.solvers.trust.geometry import candidates, most_promising, most_telling, permitted
 from qso.solvers.trust.model import Model
 from qso.solvers.trust.record import Record
@@ -129,7 +129,7 @@ class Outlook:
             changes, errors = fit.forecast(steps)
             y[:, outputs] += changes
             covariance += share * errors
-        values = y if model.criteria.is_output else np.array(list(map(model.values, steps, y)))
+        values = y if model.functions.is_output else np.array(list(map(model.values, steps, y)))
         return y, values, covariance
 
     def promising(self, count: int, nearest: float, furthest: float) -> list[Array]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qso.arrays import Array
+from qso.core.arrays import Array
 from qso.solvers.trust.outlook import Outlook
 from qso.solvers.trust.record import Record
 
@@ -24,7 +24,7 @@ class Path:
     def rank(self, row: int) -> tuple[float, float]:
         """Feasible first, then lowest."""
         values = self.record.values[row]
-        return self.record.evaluator.criteria.violation(values), float(values[0])
+        return self.record.evaluator.functions.violation(values), float(values[0])
 
     def simulate(self, zs: Sequence[Array] | Array) -> list[int | None]:
         try:

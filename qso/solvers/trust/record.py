@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qso.arrays import Array
-from qso.evaluator import CLEAN_UP, EARLIER, Evaluator
-from qso.space import Space
+from qso.core.arrays import Array
+from qso.driver.evaluator import CLEAN_UP, EARLIER, Evaluator
+from qso.numerics.space import Space
 
 
 class Record:
@@ -58,8 +58,8 @@ class Record:
             if (key := (x.tobytes(), path[0])) in self._rows:
                 continue
             y = self.evaluator.point(x).mean(path)
-            if y is not None and np.isfinite(values := self.evaluator.criteria(x, y)).all():
-                self.evaluator.criteria.note_use(x, y)
+            if y is not None and np.isfinite(values := self.evaluator.functions(x, y)).all():
+                self.evaluator.functions.note_use(x, y)
                 self._rows[key] = len(self.x)
                 self.x.append(x)
                 rows.append((self.space.z_of_stored(x), y, values, path[0], len(path)))

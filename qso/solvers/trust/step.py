@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from qso.arrays import Array
-from qso.region import Region
+from qso.core.arrays import Array
+from qso.numerics.region import Region
 from qso.solvers.trust.model import Model
 
 _ELASTIC = 300.0  # the price of missing a constraint, where the objective's slope is 1
@@ -70,9 +70,9 @@ class Subproblem:
 
     def __init__(self, model: Model, region: Region, margins: Array | float = 0.0) -> None:
         self._model, self._region = model, region
-        criteria, n = model.criteria, model.frame.centre.size
-        margins = np.minimum(margins, (criteria.upper - criteria.lower) / 2)
-        self._lower, self._upper = criteria.lower + margins, criteria.upper - margins
+        functions, n = model.functions, model.frame.centre.size
+        margins = np.minimum(margins, (functions.upper - functions.lower) / 2)
+        self._lower, self._upper = functions.lower + margins, functions.upper - margins
         self._memo: tuple[bytes, Array] = (b"", np.empty(0))
         self._here = model.values(np.zeros(n))
         slopes = self._jacobian(np.zeros(n))
@@ -82,7 +82,7 @@ class Subproblem:
             np.linalg.norm(slopes, axis=1), np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
         )
         self._units = np.where(units > 0, units, np.maximum(np.abs(self._here), 1e-100))
-        missed = criteria.excess(self._here)
+        missed = functions.excess(self._here)
         self.blind = bool(missed.any() and (units[1:][missed > 0] <= 1e-9 * missed[missed > 0]).all())
         """Infeasible, with no hint of the way out. Following the objective would lead further astray."""
 
@@ -91,14 +91,14 @@ class Subproblem:
         multipliers = np.eye(self._here.size)[0]
         u: Array = np.zeros(n)
         start = u
-        if model.criteria.is_output:
+        if model.functions.is_output:
             u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
             start = self._region.nearest(u)
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
         if (
             np.isfinite(self._here).all()
             and not self.blind
-            and not (model.criteria.is_output and self._region.holds(u) and not model.space.curved)
+            and not (model.functions.is_output and self._region.holds(u) and not model.space.curved)
         ):
             u, multipliers = self._by_sqp(start, radius)
             u = self._region.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), 1e-300)))
@@ -164,16 +164,16 @@ class Subproblem:
         if self._memo[0] != u.tobytes():
             model, frame = self._model, self._model.frame
             slopes = model.outputs.jacobian + model.outputs.hessian @ u
-            if not model.criteria.is_output:
+            if not model.functions.is_output:
                 h = min(max(1e-7 / frame.radius, 1e-6), 0.1)
                 x, y = model.space.lift(frame.z(u)), model.outputs(u)
                 moves = list(
                     zip(h * frame.radius * (model.space.tangent(x) @ frame.axes).T, h * slopes.T, strict=True)
                 )
-                here = model.criteria.modelled(x, y)
-                changes = np.array([model.criteria.modelled(x + dx, y + dy) - here for dx, dy in moves])
+                here = model.functions.modelled(x, y)
+                changes = np.array([model.functions.modelled(x + dx, y + dy) - here for dx, dy in moves])
                 for i in np.flatnonzero(~np.isfinite(changes).all(axis=1)):
-                    changes[i] = here - model.criteria.modelled(x - moves[i][0], y - moves[i][1])
+                    changes[i] = here - model.functions.modelled(x - moves[i][0], y - moves[i][1])
                 slopes = np.nan_to_num(changes.T / h, posinf=0.0, neginf=0.0)
             self._memo = (u.tobytes(), slopes)
         return self._memo[1]

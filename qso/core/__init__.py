@@ -1,0 +1,1 @@
+"""Plain data: problems, outputs, random streams, results and errors."""

@@ -1,0 +1,1 @@
+"""One run: ask, simulate, journal, tell, validate and judge."""

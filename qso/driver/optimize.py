@@ -1,0 +1,220 @@
+"""The functions that users call."""
+
+import copy
+import itertools
+import logging
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qso.core.errors import ProblemError, SimulationError, whole
+from qso.core.functions import ProblemFunctions
+from qso.core.outputs import Layout
+from qso.core.problem import Function, Problem
+from qso.core.result import Gradient, Result, Step
+from qso.core.returned import fields_of
+from qso.core.settings import read_table
+from qso.core.streams import solver_generator
+from qso.core.warmstart import read_evaluations
+from qso.driver.evaluator import Evaluator, Plan, Point
+from qso.driver.search import Context, Settings, master_for, search, space_for
+from qso.master import Master
+from qso.simulators.function import Simulator
+from qso.solvers.estimator import Estimator, EstimatorOptions
+from qso.solvers.methods import METHODS
+from qso.solvers.path import SamplePath
+
+
+def minimize(
+    simulate: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    bounds: Any = None,
+    objective: Function | None = None,
+    constraints: Any = (),
+    integers: Sequence[bool] | None = None,
+    budget: int | None = None,
+    method: str = "auto",
+    replications: int | Literal["auto"] = "auto",
+    seed: int = 0,
+    workers: int | Master = 0,
+    batch: int | None = None,
+    timeout: float | None = None,
+    validate: int | Literal["auto"] = "auto",
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[Step], object] | None = None,
+    options: Mapping[str, Any] | None = None,
+    warm_start: tuple[ArrayLike, Any] | None = None,
+    starts: int = 1,
+    log: bool | Sequence[bool | None] | None = None,
+    failure_value: float | None = None,
+) -> Result:
+    """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
+
+    Args:
+        simulate: `simulate(x)` is deterministic; `simulate(x, run)` runs one replication. It
+            returns a number, a sequence, or numbers with names, such as a dict or a dataclass.
+        x0: The start. It is moved inside the bounds and linear constraints if it lies outside.
+        bounds: (lower, upper) pairs with None or ±inf for no limit, or SciPy's `Bounds`.
+        objective: f(x, y); by default the simulator's only output.
+        constraints: `qso.Constraint` on (x, y), or SciPy's `LinearConstraint` or `NonlinearConstraint`.
+        integers: One bool for each variable. The simulator sees only whole numbers there.
+        budget: The most simulations to run; by default it grows with the dimension.
+        method: "trust-region", "gradient", "compass", "spsa", "random", or "auto" for the first.
+        replications: How many to average at each point, or "auto".
+        seed: Fixes all random numbers, the simulator's and the solver's.
+        workers: 0 to simulate in this process, a number of processes, -1 for all cores, or a `Master`.
+        batch: Simulations that the solver plans to have in flight; by default the worker count.
+        timeout: Seconds after which a simulation is killed.
+        validate: Fresh replications on which to rescore the answer, inside the budget; 0 for none.
+        run_dir: Where to keep a journal. Calling again with the same one resumes.
+        callback: Called with each new recommended point. Returning True stops the search.
+        options: The method's own settings; see docs/reference.md.
+        warm_start: Earlier evaluations as (points, outputs). They cost nothing, and the best is the start.
+        starts: Searches from spread-out starts, which share the workers and the budget.
+        log: Whether to search each variable on a log scale; by default, if its bounds span decades.
+        failure_value: An output that stands for a failure, such as 1e20.
+    """
+    settings = Settings.stated(
+        budget=budget,
+        method=method,
+        replications=replications,
+        seed=seed,
+        batch=batch,
+        timeout=timeout,
+        validate=validate,
+        starts=starts,
+        options=options,
+    )
+    simulator = Simulator.of(simulate).with_failure_value(failure_value)
+    problem = Problem.stated(x0, bounds, objective, constraints, integers, log)
+    names = (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
+    earlier = read_evaluations(warm_start, problem.start.size, names, simulator.failure_value)
+    simulator, problem = simulator.for_problem(
+        replace(problem, warm_start=earlier), _needed(problem, simulator)
+    )
+    for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
+        logging.getLogger("qso").warning("%s", warning)
+    context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
+    return search(simulator, problem, settings, workers, context)
+
+
+def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:
+    """The outputs that are known to count before any is simulated. The others are judged as they come."""
+    if problem.objective is None:
+        return None
+    if not (names := simulator.outputs):
+        return frozenset()
+    x, y = np.clip(problem.start, problem.lower, problem.upper), np.ones(len(names))
+    try:
+        used = ProblemFunctions(problem, Layout(y.size, names), x, y).note_use(x, y)
+    except Exception:  # made-up outputs may not suit the objective, and real ones will show any mistake
+        return None
+    return frozenset(itertools.compress(names, used))
+
+
+@dataclass(frozen=True)
+class _Memory:
+    """What one call of `gradient` leaves for the next."""
+
+    simulator: Simulator
+    evaluator: Evaluator
+    estimator: Estimator
+
+
+def gradient(
+    simulate: Callable[..., Any],
+    x: ArrayLike,
+    *,
+    bounds: Any = None,
+    radius: float | None = None,
+    replications: int = 1,
+    seed: int = 0,
+    workers: int | Master = 0,
+    timeout: float | None = None,
+    previous: Gradient | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Gradient:
+    """Estimate the Jacobian of the simulator's outputs at x from a tested quadratic fit.
+
+    Args:
+        radius: Of the first fit, relative to the size of each variable.
+        previous: An earlier estimate for the same simulator and seed. Its simulations are reused,
+            the radius goes on from its radius, and a poor fit at the same x is taken further.
+        options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
+    """
+    problem, simulator = Problem.stated(x, bounds, log=False), Simulator.of(simulate)
+    if previous is not None:
+        _check_previous(previous, simulator)
+    if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():
+        raise ProblemError(f"x = {problem.start} lies outside the bounds")
+    space = space_for(problem, METHODS["gradient"])
+    if space.dimension == 0:
+        raise ProblemError("the bounds fix every variable, so there is no gradient to estimate")
+    replications = whole("replications", replications, 1) if simulator.stochastic else 1
+    plan = Plan(sys.maxsize, 1, whole("seed", seed, 0), replications)
+    settings = read_table(
+        EstimatorOptions, {**(options or {}), **({} if radius is None else {"radius": radius})}, "options"
+    )
+    estimator = Estimator(
+        settings, solver_generator(seed if settings.sampling_seed is None else settings.sampling_seed)
+    )
+
+    with (
+        master_for(workers, simulator, timeout) as master,
+        closing(master._session(simulator, timeout)) as session,
+    ):
+        evaluator = Evaluator(problem, plan, session)
+        if previous:
+            _recall(previous._memory, evaluator, estimator, keep_radius=radius is None)
+        path = SamplePath(evaluator, space, replications, settings.same_point)
+        (centre,) = path.evaluate([np.zeros(space.dimension)])
+        if centre is None:
+            cause = evaluator.first_failure.message if evaluator.first_failure else "as it did before"
+            raise SimulationError(f"the simulator failed at x = {problem.start}: {cause}")
+        estimate = estimator.estimate(path, centre, np.ones(centre.y.size, dtype=bool))
+
+    assert evaluator.layout
+    fit, to_z = estimate.fit, space.inverse
+    return Gradient(
+        centre.x,
+        evaluator.layout.indexed(centre.y),
+        fit.model.jacobian @ to_z,
+        to_z.T @ fit.model.hessian @ to_z,
+        estimate.radius,
+        space.scale,
+        estimate.accepted,
+        fit.r_squared,
+        fit.adjusted_r_squared,
+        fit.w_squared,
+        fit.skewness,
+        len(fit.residuals),
+        evaluator.nfev,
+        _Memory(simulator, evaluator, estimator),
+    )
+
+
+def _check_previous(previous: Gradient, simulator: Simulator) -> None:
+    if not isinstance(previous, Gradient):
+        raise ProblemError(f"previous: must be what qso.gradient returned, not {previous!r}")
+    before = previous._memory.simulator
+    if before.function is not simulator.function and before.identify() != simulator.identify():
+        raise ProblemError("previous: that estimate was made with another simulator or other parameters")
+
+
+def _recall(memory: _Memory, evaluator: Evaluator, estimator: Estimator, keep_radius: bool) -> None:
+    before = memory.evaluator
+    if (before.plan.seed, before.problem.start.size) != (evaluator.plan.seed, evaluator.problem.start.size):
+        raise ProblemError("previous: that estimate was made with another seed or other variables")
+    evaluator.points = {key: Point(point.x, dict(point.outputs)) for key, point in before.points.items()}
+    evaluator.layout = before.layout
+    estimator.rng, estimator.poor = copy.deepcopy((memory.estimator.rng, memory.estimator.poor))
+    if keep_radius:
+        estimator.radius = memory.estimator.radius

@@ -1,0 +1,126 @@
+"""Judge how a search ended, and say so."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qso.core.arrays import Array
+from qso.core.errors import ProblemError, SimulationError
+from qso.core.outputs import LARGEST, labelled
+from qso.core.result import Result, Status, Step, Validation
+from qso.driver.evaluator import Evaluator
+from qso.numerics.space import Space
+from qso.solvers.start import best_point
+
+_NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stopped by the limit alone
+
+
+def result_so_far(evaluator: Evaluator, status: Status, message: str) -> Result:
+    best = evaluator.history[-1]
+    counts = (evaluator.nfev, evaluator.failures, evaluator.rounds)
+    return Result(
+        best.x.copy(), best.fun, best.outputs, int(status), message, *counts, history=evaluator.history
+    )
+
+
+def ensure_answer(evaluator: Evaluator, space: Space) -> None:
+    """A solver that the budget cut short may have named no point, though there are good ones."""
+    if evaluator.history:
+        return
+    if best := best_point(evaluator, space):
+        evaluator.recommend(*best[:2])
+    elif evaluator.first_failure:
+        raise SimulationError(
+            f"the simulator failed at every point that was tried: {evaluator.first_failure.message}"
+        )
+    elif any(space.holds(point.x) for point in evaluator.points.values()):
+        raise ProblemError(
+            "the objective or a constraint is NaN or infinite at every point that was tried "
+            f"({LARGEST:g} counts as infinite)"
+        )
+    else:
+        raise ProblemError(
+            f"budget: all {evaluator.plan.budget} simulations are spent outside these bounds; raise it"
+        )
+
+
+def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: bool) -> Result:
+    """`reason` is the solver's for stopping, or None if the budget stopped it."""
+    best, budget = evaluator.history[-1], f"the budget of {evaluator.plan.budget} simulations"
+    status, message = (
+        Status.CONVERGED,
+        f"converged: {reason}" if reason else f"{budget} is spent, and the search had settled",
+    )
+    if not (reason or evaluator.settled or (levels_off and _levelled_off(evaluator, space.dimension))):
+        status, message = Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
+    if best.violation:
+        cause = "the budget ran out before a point met" if status else "no point was found that meets"
+        status = Status.INFEASIBLE
+        message = (
+            f"infeasible: {cause} the constraints; the nearest misses them by {best.violation:.3g} (relative)"
+        )
+    elif space.is_far(best.x):
+        status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
+    elif (size := _size(evaluator, best)) >= _NEAR_OVERFLOW:
+        status = Status.UNBOUNDED
+        message = f"the search ran into numbers as large as {size:.3g}; add bounds, or rescale them"
+    elif evaluator.failures > 0.9 * evaluator.nfev:
+        status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
+    return result_so_far(evaluator, status, message)
+
+
+def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Array] | None) -> Result:
+    """The result with the fresh estimates in place of the search's, and with what they leave in doubt."""
+    result = replace(result, nfev=evaluator.nfev, failures=evaluator.failures, rounds=evaluator.rounds)
+    if found is None:
+        return replace(
+            result, message=f"{result.message}; too few fresh replications could be had for an interval"
+        )
+    validation, y = found
+    status, doubts = result.status, []
+    if refuted := [
+        c.name
+        for c in validation.constraints
+        if not c.established and (c.interval[0] > c.upper or c.interval[1] < c.lower)
+    ]:
+        status, doubts = (
+            int(Status.INFEASIBLE),
+            [f"on fresh replications it is infeasible ({', '.join(refuted[:3])})"],
+        )
+    elif not validation.feasible:
+        doubts = ["feasibility is not established"]
+    began_feasible = not result.history[0].violation  # else feasibility was the gain, and may have a price
+    if began_feasible and (validation.improvement is None or validation.improvement[0] <= 0):
+        doubts.append("an improvement over the start is not established")
+    functions = evaluator.functions
+    return replace(
+        result,
+        fun=float(functions(result.x, y)[0]),
+        outputs=functions.layout.shown(y),
+        status=status,
+        message="; ".join([result.message, *doubts]),
+        interval=validation.interval,
+        validation=validation,
+    )
+
+
+def _size(evaluator: Evaluator, step: Step) -> float:
+    """The largest among its objective, constraints and outputs."""
+    y = np.array(list(labelled(step.outputs).values()))
+    used = evaluator.functions.note_use(step.x, y)
+    return float(np.nanmax(np.abs([*y[used], *evaluator.functions.modelled(step.x, y)])))
+
+
+def _levelled_off(evaluator: Evaluator, dimension: int) -> bool:
+    """Whether the last quarter of the budget brought next to nothing.
+
+    That is measured against the gain since halfway, since a start may be as bad as one likes.
+    """
+    feasible, nfev = [step for step in evaluator.history if not step.violation], evaluator.nfev
+    if not feasible or feasible[0].nfev > 0.75 * nfev or len(evaluator.points) < 10 * (dimension + 1):
+        return False
+    early, late = (
+        ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.5, 0.75)
+    )
+    now = feasible[-1].fun
+    return late - now <= max(1e-2 * (early - now), 1e-4 * abs(now))

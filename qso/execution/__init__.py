@@ -1,0 +1,1 @@
+"""Hold workers, schedule simulations on them, and retry those that fail."""
