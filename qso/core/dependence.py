@@ -9,6 +9,7 @@ from qso.core.arrays import Array, Indices
 
 _LARGE_CHANGE = 1e3  # times an output's size: enough to pass a threshold, or the other argument of a max
 _ANY_VALUE = 1e50  # nothing is known of the size of an output that is missing
+_USUAL_VALUES = (0.0, 1.0, -1.0, 0.5, 5.0, 50.0, 500.0)  # for a flag, or a test of a range
 _MOST_TESTS = 400  # keeps the cost linear; it singles out every one of 200 outputs, or a dozen of 10,000
 
 Values = Callable[[Array], Array]
@@ -20,9 +21,10 @@ def depends_on(values: Values, y: Array, group: Indices) -> bool:
     # Each entry changes by its own amount, or a difference of two would hide both.
     change = np.where(np.isnan(entries), _ANY_VALUE, _LARGE_CHANGE * (np.abs(entries) + 1))
     change *= np.sqrt(2 + group) / np.sqrt(2 + y.size)
-    for sign in (1, -1):
+    stand_ins = [np.nan_to_num(entries) + sign * change for sign in (1, -1)]
+    for stand_in in (*stand_ins, *_USUAL_VALUES * bool(np.isnan(entries).any())):
         trial = y.copy()
-        trial[group] = np.nan_to_num(entries) + sign * change
+        trial[group] = stand_in
         try:
             if not np.array_equal(values(trial), here, equal_nan=True):
                 return True

@@ -1,7 +1,7 @@
 """The cheap, known part of a problem: objective and constraints, given the outputs as a vector."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
@@ -83,6 +83,10 @@ class ProblemFunctions:
     def missing(self, x: Array, y: Array) -> Indices:
         """The outputs that are NaN, although f or c depend on them here."""
         return self._dependencies(x, y, np.isnan(y))
+
+    def depend_on(self, x: Array, y: Array, names: Collection[str]) -> Indices:
+        """Those of the named outputs on which f or c depend here."""
+        return self._dependencies(x, y, np.isin(self.layout.names or [], list(names)))
 
     def restricted(self, positions: Indices, y: Array) -> "ProblemFunctions":
         """The same functions of these outputs alone, with the others held at y."""

@@ -96,11 +96,16 @@ def labelled(outputs: Any) -> dict[str, float]:
     return {name: math.nan if value is None else value for name, value in pairs}
 
 
+def marks_failure(values: Any, failure_value: float | None) -> Any:
+    """Also if the value has passed through single precision."""
+    return failure_value is not None and abs(values - failure_value) <= 2.0**-23 * abs(failure_value)
+
+
 def checked(outputs: Outputs, needed: Collection[str] | None, failure_value: float | None = None) -> Outputs:
     """With NaN for each number that is not usable. Raises if a `needed` one is not; None means all."""
     names = names_of(outputs)
     values = np.array(list(outputs.values()) if isinstance(outputs, dict) else outputs, ndmin=1)
-    bad = np.flatnonzero(~(np.abs(values) < LARGEST) | (values == failure_value))
+    bad = np.flatnonzero(~(np.abs(values) < LARGEST) | marks_failure(values, failure_value))
     for i in bad:
         if needed is None or bad.size == values.size or (names and names[i] in needed):
             label = (
@@ -116,7 +121,7 @@ def checked(outputs: Outputs, needed: Collection[str] | None, failure_value: flo
 
 
 def why_unusable(label: str, number: float, failure_value: float | None = None) -> str:
-    if number == failure_value:
+    if marks_failure(number, failure_value):
         return f"{label} is {number:g}, the declared failure value"
     if math.isfinite(number):
         return (

@@ -118,7 +118,7 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     if hasattr(bounds, "lb"):
         return limits("bounds", bounds.lb, bounds.ub, size)
     try:
-        pairs = list(bounds)
+        pairs = list(np.asarray(bounds) if hasattr(bounds, "columns") else bounds)
         one_pair = len(pairs) == 2 and not any(isinstance(entry, Iterable) for entry in pairs)
         lower, upper = zip(*([pairs] if one_pair else pairs), strict=True)
     except (TypeError, ValueError):

@@ -13,7 +13,7 @@ from qso.core.arrays import Array
 from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Outcome, Task
-from qso.core.outputs import Layout, UnusableOutputs, why_unusable
+from qso.core.outputs import Layout, Outputs, UnusableOutputs, why_unusable
 from qso.core.problem import Problem
 from qso.core.result import Step
 from qso.execution.session import News
@@ -272,6 +272,15 @@ class Evaluator:
         if isinstance(outcome, Failure):
             return outcome
         layout, x = self.layout or Layout.of(outcome), np.array(task.x)
+        own = Layout.of(outcome)
+        if own.names and layout.names and own != layout and (new := set(own.names) - set(layout.names)):
+            with suppress(ProblemError):  # it lacks an output too, which is named below
+                for i in ProblemFunctions(self.problem, own, x, y := own.vector(outcome)).depend_on(
+                    x, y, new
+                ):
+                    return Failure(
+                        "output", f"{own.label(int(i))} counts, but the first simulation gave none"
+                    )
         with suppress(UnusableOutputs):  # another layout is dealt with on filing, in the order asked for
             if np.isnan(y := layout.vector(outcome)).any():
                 for i in (self._functions or ProblemFunctions(self.problem, layout, x, y)).missing(x, y):
@@ -284,6 +293,8 @@ class Evaluator:
             self.layout = self.layout or Layout.of(outcome)
             try:
                 y = self.layout.vector(outcome)
+                if simulated and not self._confirmed:
+                    self._check_positions(np.array(task.x), outcome, y)
                 if simulated:
                     self._confirmed = True
                     self._session.known_good = self._session.known_good or task
@@ -302,6 +313,19 @@ class Evaluator:
         if task.x not in self.points:
             self.points[task.x] = Point(np.array(task.x))
         self.points[task.x].outputs[task.replication] = y
+
+    def _check_positions(self, x: Array, outputs: Outputs, y: Array) -> None:
+        """A warm start may have the simulator's names in another order, unless positions are used."""
+        own = Layout.of(outputs)
+        if own.sequence and self.layout and self.layout.names and own.names != self.layout.names:
+            first, second = (
+                ProblemFunctions(self.problem, k, x, v)(x, v)
+                for k, v in ((own, own.vector(outputs)), (self.layout, y))
+            )
+            if not np.allclose(first, second, equal_nan=True):
+                raise UnusableOutputs(
+                    f"its outputs are in another order ({self.layout}) than the simulator's ({own})"
+                )
 
     def _warn(self, task: Task, failure: Failure) -> None:
         """The first failure is told at once: it may be a bug, and the next simulations may take hours."""

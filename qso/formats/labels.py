@@ -8,8 +8,11 @@ from collections.abc import Iterable
 _BRACKETED = re.compile(r"(.*?\S)(\s*)[\[(]([^\[\]()]{0,30}(?:\([^()]{0,20}\)[^\[\]()]{0,10})?)[\])]")
 _NO_UNIT = re.compile(
     r"(?i)\b(max|maximum|minimum|mean|average|avg|median|std|stdev|sd|var|variance|error|err|total|sum|peak"
-    r"|worst|best|initial|first|last|old|previous|target|limit|lower|upper"
+    r"|worst|best|initial|first|last|old|previous|target|limit|lower|upper|se|sem|ci|rms"
     r"|p\d+|\d+ ?(th|%)|\d\d+|[02-9])(?!\w)"
+)
+_LONG_WORD = re.compile(
+    r"(?i)(?!met[er]{2}|percent|second|minute|kelvin|degree|fraction|count)[a-z]{4,}[a-rt-z]"
 )
 
 
@@ -50,6 +53,8 @@ class Labels:
 def _has_unit(label: str) -> bool:
     """Not a statistic, as in wait (max), or an index, as in wait[1]."""
     found = _BRACKETED.fullmatch(label.strip("\"' "))
+    if found and label.rstrip("\"' ").endswith(")") and _LONG_WORD.fullmatch(found[3]):
+        return False
     if found is None or (found[3].isdigit() and not found[2]):
         return False
     return not _NO_UNIT.search(re.sub(r"(?<=[^\W\d])[\^*]*-?\d\b", "", found[3]))  # but for powers, as in m^2

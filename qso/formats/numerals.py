@@ -50,6 +50,8 @@ def write_real(value: float, width: int = WIDTH) -> str:
         if math.isinf(rounded):
             rounded = float(Context(digits, ROUND_DOWN).create_decimal_from_float(value))
         text = _with_point(rounded)
+        if len(text) > width >= len(exponential := f"{rounded:.{max(digits - 1, 1)}e}"):
+            text = exponential
     return text
 
 

@@ -187,8 +187,10 @@ def _body(
     rows, skipped = list[Row](), []
     for line in lines:
         if line.comment:
-            skipped += [line.number] * _fits(line.cells, heading.cells, columns)
-        elif line.cells != heading.cells and not re.fullmatch(r"[-=:+`]{3,}", "".join(line.cells)):
+            skipped += [line.number] * _fits(line.cells + [""] * len(heading.cells), heading.cells, columns)
+        elif line.cells != heading.cells and not re.fullmatch(
+            r"[-=:+]*(---|===|```)[-=:+]*", max(line.cells, key=len)
+        ):
             rows.append((line.number, line.cells))
             if len(rows) == most:
                 break
@@ -231,7 +233,7 @@ def _check_shape(rows: list[Row], header: list[str], most_rows: int) -> None:
             if len(cells) > width:
                 digits = any(a[-1:].isdigit() and b.isdigit() for a, b in pairwise(cells))
                 fix = "with decimal commas, separate the columns by semicolons; else " * digits
-                fix += "name every column, and quote any text that holds the separator"
+                fix += "name every column, also one of row names, and quote any text that holds the separator"
             raise ProblemError(f"line {line} has {len(cells)} cells, but the header has {width}; {fix}")
 
 

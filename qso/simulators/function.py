@@ -72,13 +72,16 @@ class Simulator:
         """The names that a program's outputs are known to have."""
         return self.function._reader.names if self.inputs else None  # type: ignore[attr-defined]
 
-    def for_problem(self, problem: Problem, needed: frozenset[str] | None) -> tuple["Simulator", Problem]:
+    def for_problem(
+        self, problem: Problem, needed: frozenset[str] | None, in_expressions: frozenset[str] = frozenset()
+    ) -> tuple["Simulator", Problem]:
         """A program is handed whole variables as integers, and the problem learns its rounding."""
         if self.inputs is None:
             return replace(self, needed=needed), problem
-        command = self.function._with(needed, integers=frozenset(problem.integers))  # type: ignore[attr-defined]
-        rounding = command._inputs.rounding(problem.start.size)
-        return replace(self, function=command, needed=needed), replace(problem, rounding=rounding)
+        command: Any = self.function
+        command = command._with(needed, integers=frozenset(problem.integers), in_expressions=in_expressions)
+        simulator = replace(command._simulator(), needed=needed, failure_value=self.failure_value)
+        return simulator, replace(problem, rounding=command._inputs.rounding(problem.start.size))
 
     def with_failure_value(self, value: float | None) -> "Simulator":
         if value is None:

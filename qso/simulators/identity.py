@@ -22,9 +22,11 @@ import numpy as np
 
 from qso.simulators.usercode import is_user_file, user_file
 
+KEYS, TOO_LARGE = " (its keys)", " (as a whole)"
+"""End the name of an entry that stands for a container's keys, or for one that is too large to take apart."""
+
 _DEPTH = 12
-_ENTRY_DEPTH = 4
-_MOST_ENTRIES = 1000  # of one value; more are data or a cache, and not settings
+_MOST_ENTRIES = 2500  # of one container; more are data or a cache, and not settings
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 
 
@@ -42,7 +44,7 @@ def identify_entries(function: Any) -> dict[str, str]:
     walker, digests = _Walker(), dict[str, str]()
     walker.digest(function, "", 0)
     for part, value in walker.values:
-        for name, entry in itertools.islice(_entries(part, value, 0), _MOST_ENTRIES):
+        for name, entry in itertools.islice(_entries(part, value, 0, set()), 10 * _MOST_ENTRIES):
             if name != part:
                 digests[name] = _hash(digests.get(name, ""), digest(entry))
     return digests
@@ -58,32 +60,33 @@ def holds_generator(function: Any) -> bool:
     )
 
 
-def _entries(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
-    """The length of a sequence is part of its entries' names, so that those of a growing log never match."""
-    inner: list[tuple[str, Any]] = []
-    if hasattr(type(value), "to_dict") and hasattr(value, "iloc"):  # pandas
-        value = (
-            value.to_dict()
-            if value.size <= _MOST_ENTRIES
-            else dict(value.items())
-            if value.ndim == 2
-            else value
-        )
-    if isinstance(value, dict):
-        inner = [(f"[{key!r}]", entry) for key, entry in value.items() if isinstance(key, str | int)]
-    elif isinstance(value, np.ndarray) and value.dtype.names:
-        inner = [(f"[{key!r}]", value[key]) for key in value.dtype.names]
-    elif (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)) and len(
-        value
-    ) <= _MOST_ENTRIES:
-        inner = [(f"[{i} of {len(value)}]", entry) for i, entry in enumerate(value)]
-    elif not callable(value) and not isinstance(value, ModuleType):
-        slots = {key: getattr(value, key, None) for key in getattr(type(value), "__slots__", ())}
-        inner = [(f".{key}", entry) for key, entry in (getattr(value, "__dict__", None) or slots).items()]
-    if not inner or depth == _ENTRY_DEPTH:
-        yield name, value
-    for key, entry in inner if depth < _ENTRY_DEPTH else ():
-        yield from _entries(name + key, entry, depth + 1)
+def _entries(name: str, value: Any, depth: int, seen: set[int]) -> Iterator[tuple[str, Any]]:
+    """The leaves by their paths, and the keys of each container."""
+    inner = _inside(value) if depth < _DEPTH and id(value) not in seen else None
+    if inner is None or len(inner) > _MOST_ENTRIES:
+        yield name + TOO_LARGE * (inner is not None), value
+        return
+    yield name + KEYS, sorted(inner)
+    for key, entry in inner.items():
+        yield from _entries(name + key, entry, depth + 1, seen | {id(value)})
+
+
+def _inside(value: Any) -> dict[str, Any] | None:
+    if value is None or np.isscalar(value) or callable(value) or isinstance(value, ModuleType | os.PathLike):
+        return None
+    if isinstance(value, Mapping) or hasattr(type(value), "iloc"):
+        pairs = itertools.islice(value.items(), _MOST_ENTRIES + 1)
+        return {f"[{key!r}]" if isinstance(key, str | int) else f"[{digest(key)}]": v for key, v in pairs}
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return {f"[{key!r}]": value[key] for key in value.dtype.names}
+    if isinstance(value, list | tuple | np.ndarray):
+        entries = value.flat if isinstance(value, np.ndarray) else value
+        return {f"[{i}]": entry for i, entry in enumerate(itertools.islice(entries, _MOST_ENTRIES + 1))}
+    with suppress(Exception):  # locks, files and the like have no state to compare
+        if isinstance(state := getattr(value, "__dict__", None) or value.__getstate__(), dict | tuple):
+            fields = state if isinstance(state, dict) else state[1]  # that of a class with slots
+            return {f".{key}": entry for key, entry in fields.items()}
+    return None
 
 
 def identify_source(file: Path) -> dict[str, str]:

@@ -85,7 +85,7 @@ def measured(evaluator: Evaluator, space: Space) -> Space:
     problem, start = evaluator.problem, space.origin
     doubtful = _doubtful(evaluator, space)
     spent, allowance = 1, _SHARE * evaluator.limit
-    if not doubtful or problem.units is not None or problem.warm_start or 2 * len(doubtful) >= allowance:
+    if not doubtful or problem.units is not None:
         return space
     evaluator.simulate([(start, 0)])
     rank, values = _outcome(evaluator, start)
@@ -144,6 +144,9 @@ def _rescaled(problem: Problem, space: Space, lines: list[_Line]) -> Space:
     units, log = space.units.copy(), space.log.copy()
     for line in lines:
         i = line.variable
-        log[i] &= not line.flat or bool(problem.log and problem.log[i])
+        unproven = not line.done and space.origin[i] <= min(
+            _TINY * problem.upper[i], _TINY, _DECADE * problem.lower[i]
+        )
+        log[i] &= not (line.flat or unproven) or bool(problem.log and problem.log[i])
         units[i] = units[i] if log[i] else line.scale()
     return Space(replace(problem, start=space.origin, log=tuple(log.tolist()), units=units))

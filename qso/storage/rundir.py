@@ -13,7 +13,7 @@ from qso.core.errors import JournalError
 from qso.core.messages import Attempt, Checkpoint, Task
 from qso.core.outputs import names_of
 from qso.simulators.function import Simulator
-from qso.simulators.identity import differences
+from qso.simulators.identity import KEYS, TOO_LARGE, differences
 from qso.storage import journal
 from qso.storage.checkpoints import Checkpoints
 
@@ -86,11 +86,7 @@ class RunDirectory:
         now, where = self._facts, self.journal.directory
         now["state"] = before["state"]
         changed = differences(before["parts"], now["parts"], set(before["state"]))
-        # A part that the simulator writes to may hold settings too, in the entries that it leaves alone.
-        entries = before.get("entries", {})
-        kept = {name: now["entries"][name] for name in entries.keys() & now["entries"].keys()}
-        if not changed:
-            changed = differences({name: entries[name] for name in kept}, kept, set(before["state"]))
+        changed = changed or self._changed_entries(before)
         if not self.journal.has_outputs():  # nothing to mix in, and the failures may have been mended
             self.journal.reopen_failures()
             if changed and not same_simulator:
@@ -109,6 +105,20 @@ class RunDirectory:
                 f"the simulator has changed since {where} was written ({', '.join(changed[:5])}); {anew}. "
                 "If its results are the same, say so: --same-simulator, or options={'same_simulator': True}"
             )
+
+    def _changed_entries(self, before: Any) -> list[str]:
+        """A part that the simulator writes to may hold settings too, in the entries that it leaves alone."""
+        state, now, then = set(before["state"]), self._facts["entries"], before.get("entries")
+        changed = differences(then, now, state) if then is not None else []
+        growing = tuple(name.removesuffix(KEYS) for name in state if name.endswith(KEYS))
+        unsure = [name for name in changed if name.startswith(growing) and not (name in now and name in then)]
+        if doubts := unsure + sorted(name for name in state if name.endswith(TOO_LARGE)):
+            log.warning(
+                "the simulator writes to %s, so qso cannot tell whether a setting there has changed; "
+                "if one has, use another run directory",
+                doubts[0],
+            )
+        return sorted(set(changed) - set(unsure))
 
     def _note_state(self) -> None:
         """What changes while the simulator runs, such as a counter or a cache, is no parameter of it."""

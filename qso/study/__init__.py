@@ -109,10 +109,10 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
             log=(False,) * len(variables),
             units=typical_changes(start_inside, *implied_bounds(problem)),
         )
-    simulator, problem = simulator.for_problem(problem, needed)
+    in_expressions = frozenset(name for name in document.simulator.parameters if normal(name) in words)
+    simulator, problem = simulator.for_problem(problem, needed, in_expressions)
     warnings = [doubt for text in stated for doubt in doubtful_commas(text)]
-    in_expressions = [name for name in document.simulator.parameters if normal(name) in words]
-    warnings += simulator.inputs.warnings(len(variables), in_expressions) if simulator.inputs else ()
+    warnings += simulator.inputs.warnings(len(variables)) if simulator.inputs else ()
     return Study(document, simulator, problem, settings, warnings)
 
 

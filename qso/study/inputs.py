@@ -1,5 +1,6 @@
 """The files that a study reads, so that no command writes over one."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +15,8 @@ def files_of(study: Path, document: Document) -> list[Path]:
     """Found without importing the simulator."""
     folder, simulator, solver = study.parent, document.simulator, document.solver
     names = [
-        *(simulator.command or ()),
+        *(name for word in simulator.command or () for name in (word, *re.split(r"[\s=<;]+", word))),
+        *map(str, (simulator.env or {}).values()),
         *(simulator.templates or {}).values(),
         *(simulator.executables or {}).values(),
         *(value for value in simulator.parameters.values() if isinstance(value, str)),

@@ -171,7 +171,13 @@ def test_a_missing_output_under_noise_in_every_command(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "objective", [lambda x, y: max(y[0], y[1]), lambda x, y: np.nansum(y), lambda x, y: y[0] + (y[1] > 1e9)]
+    "objective",
+    [
+        lambda x, y: max(y[0], y[1]),
+        lambda x, y: np.nansum(y),
+        lambda x, y: y[0] + (y[1] > 1e9),
+        lambda x, y: y[0] + (y[1] == 0),
+    ],
 )
 def test_a_missing_output_that_the_objective_would_swallow_is_a_failure(objective, tmp_path):
     def simulate(x):
@@ -269,3 +275,17 @@ def test_what_scipy_accepts(keywords):
     # Missing a limit by the permitted 1e-6 gains as much as an error of 1.4e-3 in x[1] loses.
     expected = optimize.minimize(f, [0, 0], method="SLSQP", **keywords).x
     np.testing.assert_allclose(qso.minimize(f, [0, 0], **keywords).x, expected, atol=2e-3)
+
+
+def test_an_output_that_the_first_simulation_lacked_is_not_dropped():
+    def simulate(x):
+        return {"cost": (x[0] - 2) ** 2, **({"fine": 50.0} if x[0] > 1.5 else {})}
+
+    assert qso.minimize(simulate, [1], objective=lambda x, y: sum(y.values()), budget=30).x[0] <= 1.5
+
+
+def test_a_warm_start_does_not_reorder_the_positions():
+    settings = {"x0": [0], "warm_start": ([[1]], [pd.Series({"wait": 1.0, "lost": 1.0})]), "budget": 9}
+    with pytest.raises(qso.ProblemError, match="in another order"):
+        qso.minimize(lambda x: Pair(x[0], 7), objective=lambda x, y: y[0], **settings)
+    assert qso.minimize(lambda x: Pair(x[0], 7), objective=lambda x, y: y["lost"], **settings).fun < 0

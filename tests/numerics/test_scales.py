@@ -170,3 +170,9 @@ def test_plots_have_log_axes(tmp_path):
     figures = qso.figures(tmp_path)
     assert [axes.get_yscale() for axes in figures["variables"].axes] == ["log", "linear"]
     assert [axes.get_xscale() for axes in figures["slices"].axes] == ["log", "linear"]
+
+
+@pytest.mark.parametrize("keywords", [{"budget": 24}, {"budget": 60, "warm_start": ([[1e-6] * 3], [29.0])}])
+def test_a_log_scale_does_not_strand_a_start_near_zero(keywords):
+    result = qso.minimize(lambda x: ((x - [2, 3, 4]) ** 2).sum(), [1e-6] * 3, bounds=(1e-6, 10), **keywords)
+    assert result.fun < 1e-3

@@ -6,6 +6,7 @@ import pytest
 from helpers import lines, query
 
 import qso
+from qso.study import build_study, document_from
 
 READ_A = """awk '$2 == "x1" { print $1, "f" }' "$1" > "$2" """
 
@@ -87,6 +88,7 @@ def test_exit_codes(script):
     "body",
     [
         "echo ' *ERROR in mesh: too coarse'; echo 'a harmless note' >&2; exit 1",
+        "echo Error tolerance 1; echo ' *ERROR in mesh: too coarse'; echo Note: exceptions: >&2",
         "echo ' *ERROR in mesh: too coarse'; seq 100000",
         "echo 'relative error = 1e-3'; echo '0 errors'; echo ' *ERROR in mesh: too coarse' > $1",
     ],
@@ -95,3 +97,11 @@ def test_a_failure_shows_the_programs_own_error_line(script, body):
     with pytest.raises(qso.SimulationError) as caught:
         script(body, "{output}", patterns={"f": r"f = (\S+)"})([0])
     assert str(caught.value).splitlines()[0].endswith("it said: *ERROR in mesh: too coarse")
+
+
+@pytest.mark.parametrize(("driver", "count"), [("", 1), ("# reads limit", 2)])
+def test_a_parameter_of_the_problem_reaches_only_a_driver_that_names_it(script, folder, driver, count):
+    script(f"{driver}\nawk 'NR == 1 {{ print $1 }}' $1 > $2", name="driver")
+    simulator = {"command": ["./driver"], "protocol": "dakota", "outputs": ["f"], "parameters": {"limit": 5}}
+    tables = {"simulator": simulator, "variables": {"a": 1}, "problem": {"minimize": "f - limit"}}
+    assert build_study(document_from(tables), folder).simulator([1], qso.Run()) == {"f": count}

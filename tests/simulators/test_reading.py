@@ -133,6 +133,8 @@ def test_dakota():
 
 
 def test_a_declared_failure_value():
+    with pytest.raises(UnusableOutputs, match="declared failure value"):
+        read("-999.900024 0", failure_value=-999.9)
     assert read("1e20 0", protocol="nomad")["wait"] == 1e20
     with pytest.raises(UnusableOutputs, match=r"'wait' is 1e\+20"):
         read("1e+20 0", protocol="nomad", failure_value=1e20)
@@ -143,6 +145,7 @@ def test_patterns_take_the_last_match_and_never_half_a_number():
     assert read(report, patterns={"wait": r"wait (\S+)", "lost": r"lost=(\S+)"}) == BOTH
     for text, pattern in [
         ("w 0.15D+01", r"w ([\d.]+)"),
+        *((f"w {text}", r"w ([\d.]+)") for text in ("1.5k", "1.5E 03", "1.5-")),
         ("w -7", r"w.*?(\d+)"),
         ("w 1,5", r"w (\d+)"),
         ("w 12.5", r"w.*(\d\.\d)"),
@@ -216,6 +219,10 @@ def test_reports_are_read_by_name(text):
         ("max wait  lost\n0 99 2", "patterns|header"),
         ("time,wait,lost\n1,1.5,2.5\n2,1.6,2.6", "a table of 2 rows"),
         ("time,wait,lost\n1,1.5,2.5\n2,error,error", "a table of 2 rows"),
+        ("wait lost\n1 9\nrefining the mesh\n2 8 *\n3 2 *", "a table of 3 rows"),
+        ("lost = 1\nmin, max, wait: 1.0, 9.0, 4.0", "not a number"),
+        ("lost = 1\nInitial design: wait = 9\nFinal wait = 3", "may both mean"),
+        ("lost = 1\nwait (allowable) = 250", "whole name"),
         ("time,wait\n1,1.5", "the table has no column 'lost'"),
         ("time,wait,lost\n1,1.5", "the header has 3 columns"),
         ("# lost fraction, mean wait\n2.5 1.5", "suggests another order"),

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,10 @@ def run_script(folder, text):
     [
         (lambda t: {"gain": 0.0, "target": t}, "gain", "target"),
         (lambda t: {"target": t}, "gain", "target"),
+        (lambda t: {("pipe", 1): t}, "gain", ("pipe", 1)),
+        (lambda t: {"gain": 0.0, "target": 1.0, **({"new": 1} if t > 1 else {})}, "gain", "target"),
+        (lambda t: np.r_[np.zeros(2000), t], 0, 2000),
+        (lambda t: [0.0, 1.0, ElementTree.fromstring(f"<a><b><c k='{t}'/></b></a>")], 0, 1),
         (lambda t: [0.0, t], 0, 1),
         (lambda t: np.array([0.0, t]), 0, 1),
         (lambda t: pd.Series({"gain": 0.0, "target": t}), "gain", "target"),

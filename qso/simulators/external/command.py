@@ -138,6 +138,8 @@ class Command:
                 key: own.program(str(name)) for key, name in (executables or {"": first}).items()
             }
         self._arguments = [own.argument(argument, self._made_here) for argument in arguments]
+        if protocol == "dakota":
+            self._inputs = replace(self._inputs, in_driver=own.mention(parameters))
         self._inputs.check()
         self._identity = self._identify(env, dict(patterns or {}))
 
@@ -168,8 +170,9 @@ class Command:
 
     def _simulator(self) -> Simulator:
         files, failure_value = tuple(self._staged.digests), self._reader.notation.failure_value
+        state = {"the state variables": digest(list(self._inputs.state))} if self._inputs.state else {}
         return Simulator(
-            self, True, self._stochastic, self._identity, files, True, failure_value=failure_value
+            self, True, self._stochastic, self._identity | state, files, True, failure_value=failure_value
         )
 
     def _with(self, needed: frozenset[str] | None, **inputs: Any) -> "Command":
@@ -197,7 +200,6 @@ class Command:
         reading = (self._reader.names, notation.decimal_comma, notation.failure_value, patterns)
         optional = {
             "the form of the parameters file": inputs.aprepro,
-            "the state variables": list(inputs.state),
             "the placeholders that are filled": any(text.lenient for _, text in inputs.texts),
         }
         return {

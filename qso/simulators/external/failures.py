@@ -13,12 +13,13 @@ from pathlib import Path
 
 from qso.formats.text import decode_leniently
 from qso.simulators import workdir
-from qso.simulators.external.program import Ended, error_line
+from qso.simulators.external.errorlines import error_line, rank
+from qso.simulators.external.program import Ended
 
 FAILURES_KEPT = 5
 
 _TAIL_LINES = 12
-_RESULTS_SEARCHED = 2**24  # bytes
+_RESULTS_SEARCHED = 2**19  # bytes
 
 
 class Evidence:
@@ -53,7 +54,8 @@ def explained(cause: str, arguments: list[str], ended: Ended | None, results: Pa
     """The first line holds the cause, and the program's own error line if it printed one anywhere."""
     if ended is None:
         return f"{cause}\nCommand: {shlex.join(arguments)}"
-    said = error_line(ended.stderr) or ended.early_error or error_line(ended.stdout) or _error_in(results)
+    found = [error_line(ended.stderr), ended.early_error, error_line(ended.stdout), _error_in(results)]
+    said = min(filter(None, found), key=rank, default=None)
     headline = f"{cause}; it said: {said}" if said and said not in cause else cause
     lines = [headline, f"Command: {shlex.join(arguments)}"]
     if ended.status is not None and how_it_ended(ended.status) not in cause:
@@ -68,10 +70,5 @@ def _error_in(file: Path) -> str | None:
     with suppress(OSError):
         if file.is_file():
             with file.open("rb") as content:
-                chunks = iter(lambda: content.read(2**16), b"")
-                lines = (
-                    error_line(chunk)
-                    for chunk, _ in zip(chunks, range(_RESULTS_SEARCHED >> 16), strict=False)
-                )
-                return next(filter(None, lines), None)
+                return error_line(content.read(_RESULTS_SEARCHED))
     return None

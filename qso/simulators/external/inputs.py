@@ -99,6 +99,10 @@ class Inputs:
     file_is_read: bool
     """Whether anything shows that the program reads the input file."""
     integers: frozenset[int] = frozenset()
+    in_expressions: frozenset[str] = frozenset()
+    """The parameters that the objective or a constraint uses, and that need not be meant for the program."""
+    in_driver: frozenset[str] = frozenset()
+    """The parameters whose names stand in the program or its files."""
 
     def names(self, size: int) -> tuple[str, ...]:
         if self.variables and len(self.variables) != size:
@@ -119,8 +123,8 @@ class Inputs:
 
     @property
     def state(self) -> dict[str, Any]:
-        """Dakota's state variables. A parameter with a placeholder goes there, and not into the file."""
-        taken = {*self.texts.uses, *(self.variables or ())}
+        """Dakota's state variables. A driver may count its entries, so it gets none meant for others."""
+        taken = ({*self.texts.uses, *self.in_expressions} - self.in_driver) | {*(self.variables or ())}
         others = {name: value for name, value in self.parameters.items() if name not in taken}
         return protocols.state_variables(others) if self.protocol == "dakota" else {}
 
@@ -188,8 +192,7 @@ class Inputs:
                         for end in ends[name]:
                             _check_width(placeholder, centre | {name: end}, f"{name} may be {end:.10g}")
 
-    def warnings(self, size: int, used_elsewhere: Collection[str] = ()) -> Iterator[str]:
-        """A parameter that is `used_elsewhere`, as in the objective, need not be meant for the program."""
+    def warnings(self, size: int) -> Iterator[str]:
         nowhere = "reaches no argument, template, environment variable or input file of the program"
         for name in (name for name in self.names(size) if not self._reaches(name)):
             yield (
@@ -197,7 +200,7 @@ class Inputs:
                 f'{self.input_file}, say so with input_file = "{self.input_file}"'
             )
         for name in (
-            name for name in self.parameters if not self._reaches(name) and name not in used_elsewhere
+            name for name in self.parameters if not self._reaches(name) and name not in self.in_expressions
         ):
             yield f"the parameter {name} {nowhere}; write {{{name}}} where it belongs"
         for key, text in self.texts:

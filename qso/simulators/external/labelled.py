@@ -29,10 +29,12 @@ _BOUNDARY = re.compile(r"[,;|{>]|\s[-–]+\s|^[\s*•-]+|(?<=\w{4})\.\s+(?=\w)")
 _VALUE = re.compile(  # with any digits that follow it, so that a number is never read in part
     r"(?:[^\s;,|}]|,(?=\d))*(?:[^\S\t\n]+[eEdD]?[-+.]?\d[^\s;]*|\t\d\S*|\s*[x×*·]\s*10\S*)?"
 )
+_MORE_VALUES = re.compile(r"(?:\s*,\s*[+\-.]?\d[^\s,]*)+")
 _UNIT = re.compile(r"\s*(?:\[[^\]]*\]|\([^)]*\)|[^\W\d]{1,2}|sec|\S*[/%°]\S*)\s+(?=\S)")
 _ROW = re.compile(
     r"[\s|\"]*([^\W\d].*?)(?:\"?\s*[,;|]\s*|\s*\.{2,}\s*|\s+)([^\s;|]+)[\s|]*(?:\[[^\]]*\]\s*)?"
 )
+_NUMERIC = re.compile(r"[+\-−.]?\d(?!/)|(?i:nan|-?inf\b)|\*")
 _RULE = re.compile(r"[\s|+:]*[-=_]{3,}[\s|+:=_-]*|(?:[\s,;|#]*(?:\[[^\]\d]*\d?\]|\([^)\d]*\d?\)))+\s*")
 
 
@@ -87,7 +89,9 @@ class Scan:
 
     def __init__(self, text: str, names: Sequence[str], needed: Collection[str], notation: Notation) -> None:
         self._text, self._names, self._needed, self._notation = text, names, needed, notation
-        self._wanted = {folded(name) for name in names}
+        self._wanted = {folded(name): name for name in names}
+        self._unqualified: set[str] = set()  # the names that stand as a label with nothing before or after
+        self._longer: dict[str, str] = {}  # name → a label that ends in it, such as "final cost"
         self._columns, self._pairs, self._rows = Found(), Found(), Found()
         self._comments: list[str] = []
         self.doubt: str | None = None
@@ -106,6 +110,10 @@ class Scan:
     def value(self, name: str) -> Any:
         for source in self._sources:
             if source.has(name):
+                if source is self._pairs and name in self._longer and name not in self._unqualified:
+                    raise Unreadable(
+                        f"{self._longer[name]!r} and another label may both mean {name!r}; use patterns"
+                    )
                 return source.value(name)
         if name in self._needed:  # else the hint would never be seen
             raise NotFound(self.doubt or f"expected the output {name!r}, but found none{self._hint(name)}")
@@ -155,8 +163,9 @@ class Scan:
         content = line[0][: comment.start()] if comment else line[0]
         pairs = list(pairs_in(content, self._notation))
         for label, value in pairs:
-            if stem(label) in self._wanted or folded(label) in self._wanted:
-                self._pairs.add(label, value)
+            self._note_pair(
+                label, value, without_log_prefix(content).lstrip(" \t*•-\"'{").startswith(pairs[0][0])
+            )
         if comment and len(self._comments) < _SAMPLE_LINES:
             self._comments.append(comment[0].lstrip("#"))
         if pairs and any(re.search(r"\d", str(value)) for _, value in pairs):
@@ -170,6 +179,17 @@ class Scan:
         elif comment:
             self._read_table(comment[0].lstrip("#").rpartition(": ")[2], line.end(), commented=True)
 
+    def _note_pair(self, label: str, value: Any, leads_line: bool) -> None:
+        if (key := stem(label)) in self._wanted or folded(label) in self._wanted:
+            self._pairs.add(label, value)
+            if leads_line and folded(label) in self._wanted:
+                self._unqualified.add(self._wanted[folded(label)])
+            return
+        words = key.split("_")
+        for ending in ("_".join(words[i:]) for i in range(max(len(words) - 8, 1), len(words))):
+            if ending in self._wanted:
+                self._longer[self._wanted[ending]] = label
+
     def _read_table(self, heading: str, end: int, commented: bool) -> None:
         delimiter = next((mark for mark in ("|", ";", "\t", ",", "  ") if mark in heading.strip()), None)
         header = _cells(heading, delimiter)
@@ -177,18 +197,17 @@ class Scan:
         if all(stem(word) in self._wanted for word in words) and len(words) > sum(map(bool, header)):
             delimiter, header = None, words
         index = Labels(header)
-        columns = [i for name in self._names if stem(name) in self._wanted for i in index.find(name)]
+        names = {
+            self._wanted[key] for cell in header for key in (stem(cell), folded(cell)) if key in self._wanted
+        }
+        found = {name: index.find(name) for name in names}
+        columns = sorted(i for positions in found.values() for i in positions)
         if not columns:
             return
-        if lacking := [name for name in self._needed if not index.find(name)]:
-            if (
-                len(header) > 1
-                and not commented
-                and next(self._rows_below(end, delimiter, len(header), columns), None)
-            ):
-                self.doubt = (
-                    f"the table has no column {min(lacking)!r}, only {listed(header)}; or use patterns"
-                )
+        if lacking := next((name for name in self._needed if not found.get(name)), None):
+            rows = self._rows_below(end, delimiter, len(header), columns)
+            if len(header) > 1 and not commented and not self.doubt and next(rows, None):
+                self.doubt = f"the table has no column {lacking!r}, only {listed(header)}; or use patterns"
             return
         rows = self._rows_below(end, delimiter, len(header), columns)
         if (first := next(rows, None)) is None:
@@ -205,23 +224,22 @@ class Scan:
     def _rows_below(
         self, end: int, delimiter: str | None, width: int, columns: list[int]
     ) -> Iterator[list[str]]:
-        """A first row without a number holds units."""
-        may_be_units = True
+        """A first row without a number holds units. Other lines may come between rows, up to a new header."""
+        count, spaced = -1, delimiter in (None, "  ")
         for match in _LINE.finditer(self._text, end):
             line = without_log_prefix(COMMENT.sub("", match[0]))
             if not line.strip() or _RULE.fullmatch(line):
                 continue
-            cells = line.split() if delimiter in (None, "  ") else _cells(line, delimiter)
-            if delimiter in (None, "  ") and len(cells) == width + 1 and re.fullmatch(r'0|"\d+"', cells[0]):
+            cells = line.split() if spaced else _cells(line, delimiter)
+            if spaced and len(cells) == width + 1 and re.fullmatch(r'0|"\d+"', cells[0]):
                 cells = cells[1:]  # pandas and R number the rows, in a column that has no heading
-            if len(cells) != width:
-                return
-            telling = [cells[i] for i in columns] if delimiter in (None, "  ") else cells
-            if any(re.match(r"[+\-−.]?\d(?!/)|(?i:nan|-?inf\b)|\*", cell) for cell in telling):
+            fits = len(cells) == width or (count > 0 and len(cells) == width + 1)  # as with a marker
+            if fits and any(map(_NUMERIC.match, [cells[i] for i in columns] if spaced else cells)):
+                count = max(count, 0) + 1
                 yield cells
-            elif not may_be_units:
+            elif count == 0 or (count < 0 and not fits) or any(stem(cell) in self._wanted for cell in cells):
                 return
-            may_be_units = False
+            count = max(count, 0)
 
     def _read_loose_values(self, header: list[str], end: int, commented: bool) -> None:
         """The values may stand on several lines, or between other marks than their header's."""
@@ -265,6 +283,9 @@ def pairs_in(line: str, notation: Notation) -> Iterator[tuple[str, Any]]:
     while separator := _SEPARATOR.search(line, start):
         label = _label(line[start : separator.start()], after_value)
         value = _VALUE.match(line, separator.end())[0]  # type: ignore[index]
+        listing = not after_value and "," in line[start : separator.start()]  # as in "min, max: 1, 9"
+        if listing and (others := _MORE_VALUES.match(line, separator.end() + len(value))):
+            value += others[0]
         is_number = bool(re.match(r"[+\-−.]{0,2}\d", value)) or notation.is_value(value)
         is_prefix = not is_number and re.match(r"[^,;]*[=:]", line[separator.end() : separator.end() + 200])
         after_value = bool(label) and not is_prefix

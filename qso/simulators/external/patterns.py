@@ -20,7 +20,8 @@ _SUMMARIES: dict[str, Callable[[list[float]], float]] = {
 }
 _TAKES = ("first", "last", *_SUMMARIES)
 
-_GOES_ON = re.compile(r"\d|\.\d|[eEdD][+-]?\d|[+-]\d{3}|[_'’\u00a0\u202f\u2009\ufffd]\d")
+_GOES_ON = re.compile(r"\d|\.\d|[eEdD][+\- ]?\d|[+-]\d{3}|[_'’\u00a0\u202f\u2009\ufffd]\d")
+_SUFFIX = re.compile(r"(?:[kMGuµμnp]|[Mm]eg|MEG)\b|-(?!\S)")  # a prefix of SI, or a trailing minus
 _CUT_OFF = re.compile(r"(?:[\d.\-−]|\d[eEdD]\+?|\d[_'’\u00a0\u202f\u2009\ufffd])$")
 _THOUSANDS = re.compile(r"(?<![\w.])\d{1,3}(?:([ ,.])\d{2,3}(?=\1))*[ ,.]\d{3}(?:[.,]\d+)?(?![\d.]?\d)")
 _POWER_OF_TEN = re.compile(r"[ \t]*[x×*·][ \t]*10[ \t]*(?:\^|\*\*|[⁻⁰¹²³⁴-⁹])|[ \t]+[eEdD][+-]\d")
@@ -82,7 +83,8 @@ class Pattern:
         if _THOUSANDS_IN_SPACES.fullmatch(token):
             return token.replace(" ", "")
         grouped = _is_part_of_thousands(match, start, end)
-        if grouped or _is_part_of_number(text, start, end, notation.decimal_comma):
+        suffixed = match.end() == end and _SUFFIX.match(text, end)
+        if grouped or suffixed or _is_part_of_number(text, start, end, notation.decimal_comma):
             around = (
                 text[max(start - 12, 0) : start].rpartition("\n")[2]
                 + text[start : end + 16].partition("\n")[0]

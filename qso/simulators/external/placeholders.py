@@ -24,7 +24,7 @@ _STRICT = re.compile(rf"({_NAME})(?::({_TYPED}))?")
 _FORMATTED = re.compile(rf"\s*(.*?)\s*(?::({_TYPED}|{_UNTYPED}))?\s*")
 _DEFAULT = re.compile(rf"""\s*({_NAME})\s*=\s*([-+.\d][-+.\w]*|"[^"]*"|'[^']*')\s*""")  # as in dprepro
 _OTHER_FORMAT = re.compile(
-    rf"""\s*["'$]?({_NAME})["']?\s*(?:(?::(?![\s:])|![rsa]|\|\s*\w|%)(?:(?!,\s*\w+:)[^;])*)?"""
+    rf"""\s*["'$]?({_NAME})["']?\s*(?:(?::(?![\s:])|![rsa]|\|\s*\w|%|,\s*["']?(?:%|\d+\s*$))(?:(?!,\s*\w+:)[^;])*)?"""
 )
 _ARITHMETIC = re.compile(r"(?!.*(?:[\w)]\s+[\w(]|\+\+|--))(?!\s*(?:printf?|return|exit)\b)[\w\s.+\-*/^(),]*")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp437", "mac_roman", "cp932", "gbk")
@@ -103,6 +103,7 @@ class Text:
         """Braces such as {c = 1.0}, for a name that is not ours, which are left as they are."""
         self.lenient = False
         """Whether a placeholder has any form but {NAME} or {NAME:FORMAT}."""
+        self._deck = deck
         self._names = {normal(name): name for name in names}
         self._any_case = {key.casefold(): name for key, name in self._names.items()}
         self._parser = Parser(names, {})
@@ -141,7 +142,7 @@ class Text:
             return default
         elif strict and not dollar:
             raise ProblemError(_unknown(strict[1], self._names.values()))
-        elif not dollar and self._is_meant(content):
+        elif (not dollar or re.search(r"\*|:%", content)) and self._is_meant(content):
             raise ProblemError(
                 f"{whole} holds {held[0]!r}, but cannot be filled; write {{{held[0]}}}, give it a format "
                 f"as in {{{held[0]}:10.4f}}, or use arithmetic on variables and parameters. For the "
@@ -166,7 +167,9 @@ class Text:
 
     def _default(self, content: str, may_default: bool) -> str | None:
         found = _DEFAULT.fullmatch(content) if may_default else None
-        return self._own.get(found[1] if found else content.strip())
+        if found and found[1] in self._own:
+            return found[2].strip("\"'")
+        return self._own.get(content.strip())
 
     def _dprepro_defaults(self, text: str) -> dict[str, str]:
         """In a deck that is plainly dprepro's, {c = 1.0} gives c a value if the study has none."""
@@ -195,9 +198,9 @@ class Text:
             same_case_default = found.re is _DEFAULT and found[1] in self._names
             return found[1].casefold() in self._any_case and not is_json and not same_case_default
         source = _FORMATTED.fullmatch(content)[1]  # type: ignore[index]
+        source = re.sub(rf"^{_NAME}\s*=(?!=)", "", source) if self._deck else source  # dprepro can assign
         is_list = "," in re.sub(r"\(.*\)", "", source)
-        exact = any(word in self._names for word in re.findall(rf"\b{_NAME}", source))
-        return bool(exact and not is_list and _ARITHMETIC.fullmatch(source))
+        return bool(self._held(source) and not is_list and _ARITHMETIC.fullmatch(source))
 
     def _decoded(self, content: str) -> str:
         """A deck in a legacy code page names its variables in that code page."""

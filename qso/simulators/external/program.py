@@ -1,7 +1,6 @@
 """Run one program to its end, with bounds on what it may print, and follow its checkpoint file."""
 
 import os
-import re
 import select
 import signal
 import subprocess
@@ -11,20 +10,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from qso.simulators.external.errorlines import error_line, rank
+
 _TAIL_BYTES = 2**16
 _GLANCE_SECONDS = 0.1
-_ERROR_WORDS = (
-    b"error",
-    b"fatal",
-    b"abort",
-    b"exception",
-    b"fail",
-    b"cannot",
-    b"not found",
-)  # the surest first
-_HARMLESS = re.compile(
-    rb"\b(no|0|without) (error|fail)|(error|fail)\w*(\s+\w+)?\s*[:=]\s*[-+.\d][-+.\de]*\s*($|[,;%])"
-)
 
 
 @dataclass(frozen=True)
@@ -33,20 +22,6 @@ class Ended:
     stdout: bytes
     stderr: bytes
     early_error: str | None = None  # an error line from the part of its output that was not kept
-
-
-def error_line(output: bytes) -> str | None:
-    """The first line that reports an error, as opposed to one that counts or measures errors."""
-    lowered = output.lower()
-    for word in _ERROR_WORDS:
-        end = 0
-        while (hit := lowered.find(word, end)) >= 0:
-            start, end = lowered.rfind(b"\n", 0, hit) + 1, lowered.find(b"\n", hit) % (len(lowered) + 1)
-            if not _HARMLESS.search(lowered[max(start, hit - 100) : min(end, hit + 200)]):
-                return " ".join(
-                    output[max(start, hit - 100) : min(end, hit + 200)].decode(errors="replace").split()
-                )
-    return None
 
 
 class CheckpointWatch:
@@ -113,7 +88,9 @@ def run_program(
                     printed += len(data)
                     if not (keep_stdout and kept is stdout) and len(kept) > 2 * _TAIL_BYTES:
                         cut = kept.find(b"\n", -_TAIL_BYTES) + 1 or len(kept) - _TAIL_BYTES
-                        early_error = early_error or error_line(bytes(kept[:cut]))
+                        early_error = min(
+                            filter(None, [early_error, error_line(bytes(kept[:cut]))]), default=None, key=rank
+                        )
                         del kept[:cut]
                     if not data:
                         poll.unregister(descriptor)

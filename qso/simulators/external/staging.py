@@ -1,6 +1,7 @@
 """The files that a program needs: where they are, whether they have changed, and copies for each run."""
 
 import os
+import re
 import shutil
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -12,6 +13,7 @@ from qso.simulators.identity import digest_file
 from qso.simulators.packing import find_files
 from qso.simulators.usercode import is_user_file
 
+_SEARCHED_BYTES = 2**22
 _SCRIPTS = {".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
 
 
@@ -75,6 +77,15 @@ class StagedFiles:
                     and (alias := os.path.join(*file.parts[min(depth, len(file.parts) - 1) :])) != name
                 ):
                     self._aliases.setdefault(alias, name)
+
+    def mention(self, words: Collection[str]) -> frozenset[str]:
+        """Those of the words that stand in one of the files."""
+        found: set[str] = set()
+        for file in self.digests if words else ():
+            with file.open("rb") as content:
+                start = content.read(_SEARCHED_BYTES)
+            found |= {w for w in words if re.search(rb"(?<!\w)%b(?!\w)" % re.escape(w.encode()), start)}
+        return frozenset(found)
 
     def lay_out(self, folder: Path, made_here: Collection[str]) -> None:
         self._check_unchanged()

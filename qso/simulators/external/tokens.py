@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qso.core.outputs import UnusableOutputs, why_unusable
+from qso.core.outputs import UnusableOutputs, marks_failure, why_unusable
 from qso.formats.numerals import GROUPED, MISSING, read_number
 
 COMMENT = re.compile(r"#(?<!\b1\.#).*")  # but Windows writes NaN as 1.#IND
@@ -55,7 +55,7 @@ class Notation:
             raise kind(f"{label} is {reprlib.repr(token)}, which is not a number{self._hint(str(token))}")
         if not math.isfinite(number):
             raise UnusableOutputs(f"{label} is {'null' if token is None else str(token)[:40]}")
-        if number == self.failure_value:
+        if marks_failure(number, self.failure_value):
             raise UnusableOutputs(why_unusable(label, number, self.failure_value))
         return number
 
