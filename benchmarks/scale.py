@@ -12,9 +12,9 @@ from tables import table
 
 from qso.core.messages import Attempt, Done, Failure, Gone, Task
 from qso.core.problem import Problem
-from qso.driver.evaluator import Evaluator, Plan
-from qso.execution.session import Session
+from qso.driver.loop import Context, open_run
 from qso.simulators.function import Simulator
+from qso.solvers.search import Plan, Search
 from qso.storage.rundir import RunDirectory
 
 TASKS = 100_000
@@ -54,11 +54,11 @@ def journal_cost(rows):
     simulator, batches = Simulator.of(np.sum), np.random.default_rng(0).random((rows // 50, 50, 5))
 
     def replay(folder):
-        with RunDirectory(folder, simulator, list("abcde"), 0, False) as kept:
-            evaluator = Evaluator(Problem.stated(np.zeros(5)), Plan(rows, 50, 0, 1), Session(None), kept)
+        with open_run(simulator, Context(run_dir=folder, variables=list("abcde"))) as run:
+            search = Search(Problem.stated(np.zeros(5)), Plan(rows, 50, 0, 1))
             for batch in batches:
-                evaluator.simulate((x, 0) for x in batch)
-        assert evaluator.replayed == rows
+                run.drive(search.simulate((x, 0) for x in batch))
+        assert run.replayed == rows
 
     with tempfile.TemporaryDirectory(dir=".") as name:
         started = time.perf_counter()

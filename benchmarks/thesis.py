@@ -11,7 +11,9 @@ import numpy as np
 from tables import table
 
 import qso
-from qso.driver.search import Context, Settings, search
+from qso.driver.loop import Context
+from qso.driver.optimisation import optimise
+from qso.driver.planning import Settings
 from qso.models import telemarketing
 from qso.study import build_study, read_document
 
@@ -48,7 +50,7 @@ def rows(master, seeds):
                 **keywords,
             )
             results = [
-                search(study.simulator, study.problem, replace(settings, seed=seed), master, Context())
+                optimise(study.simulator, study.problem, replace(settings, seed=seed), Context(master))
                 for seed in range(1, seeds + 1)
             ]
             scores, costs = (

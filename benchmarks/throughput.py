@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing, contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +19,9 @@ from testcluster import private_cluster
 
 import qso
 from qso.core.problem import Problem
-from qso.driver.evaluator import Evaluator, Plan
+from qso.driver.loop import Context, open_run
 from qso.simulators.function import Simulator
-from qso.storage.rundir import RunDirectory
+from qso.solvers.search import Plan, Search
 
 REPEATS = 5
 _fresh = itertools.count()
@@ -37,14 +37,13 @@ def gateway(master, simulate):
     simulator = Simulator.of(simulate)
     with (
         tempfile.TemporaryDirectory(dir=".") as folder,
-        RunDirectory(Path(folder), simulator, ["x"], 0, False) as kept,
-        closing(master._session(simulator, None)) as session,
+        open_run(simulator, Context(master, Path(folder), variables=["x"])) as run,
     ):
-        evaluator = Evaluator(Problem.stated([0.0]), Plan(10**9, 1, 0, 1), session, kept)
+        search = Search(Problem.stated([0.0]), Plan(10**9, 1, 0, 1))
 
         def batch(size):
             requests = [(np.array([float(next(_fresh))]), 0) for _ in range(size)]
-            return timed(lambda: evaluator.simulate(requests))
+            return timed(lambda: run.drive(search.simulate(requests)))
 
         yield batch
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from qso.core.problem import Constraint
     from qso.core.result import Gradient, Result, Selection
     from qso.core.streams import Run
-    from qso.driver.optimize import gradient, minimize
+    from qso.driver.api import gradient, minimize
     from qso.driver.scipy_adapter import scipy_method
     from qso.driver.selection import select
     from qso.experiment import compare
@@ -26,7 +26,7 @@ _HOMES = {
     "core.problem": ("Constraint",),
     "core.result": ("Gradient", "Result", "Selection"),
     "core.streams": ("Run",),
-    "driver.optimize": ("gradient", "minimize"),
+    "driver.api": ("gradient", "minimize"),
     "driver.scipy_adapter": ("scipy_method",),
     "driver.selection": ("select",),
     "experiment": ("compare",),

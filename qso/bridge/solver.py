@@ -10,7 +10,7 @@ from qso.bridge.problems import Adapter
 from qso.core.arrays import Array
 from qso.core.problem import Constraint
 from qso.core.streams import Run, Stream
-from qso.driver.optimize import minimize
+from qso.driver.api import minimize
 from qso.master import Master
 
 

@@ -109,12 +109,17 @@ def run(
     fresh: Fresh = False,
     same_simulator: Same = False,
     json: Json = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log each round's decision, and why.")
+    ] = False,
 ) -> None:
     """Optimise a study. The same command again resumes it."""
     from qso.cli.opened import Request
     from qso.cli.run import run_study
 
-    raise typer.Exit(run_study(Request(study, workers, ray, run_dir, fresh, same_simulator), json))
+    raise typer.Exit(
+        run_study(Request(study, workers, ray, run_dir, fresh, same_simulator, verbose=verbose), json)
+    )
 
 
 @app.command("eval")

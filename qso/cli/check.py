@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +15,12 @@ from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Task
 from qso.core.outputs import Layout, labelled, why_unusable
-from qso.driver.search import plan_for, review, space_for, tell_log_scales
-from qso.execution.session import Session
-from qso.numerics.region import EmptyRegion
+from qso.driver.loop import Run, open_run
+from qso.driver.planning import plan_for, review, space_for, tell_log_scales
+from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.simulators.external.command import MATCHES
+from qso.solvers.protocol import gather
 from qso.storage.rundir import jsonable
 
 _NEARBY = 0.05  # of each variable's scale: a tenth of a search's first step
@@ -50,10 +50,10 @@ def _examine(case: Opened) -> dict[str, Any]:
         simulator = replace(simulator, function=simulator.function._counting_matches())  # type: ignore[attr-defined]
     with (
         case.master(retries=0) as master,
-        closing(master._session(simulator, study.settings.timeout)) as session,
+        open_run(simulator, replace(case.context(master), run_dir=None)) as run,
     ):
         replications = [0, 0, 1] if simulator.takes_run else [0, 0]
-        attempts = [_simulate_start(session, Task(tuple(x.tolist()), seed, r)) for r in replications]
+        attempts = [_simulate_start(run, Task(tuple(x.tolist()), seed, r)) for r in replications]
         (first, matches), (again, _), *others = (_split(attempt) for attempt in attempts)
         layout = Layout.of(first)
         functions = ProblemFunctions(study.problem, layout, x, y := layout.vector(first))
@@ -63,9 +63,9 @@ def _examine(case: Opened) -> dict[str, Any]:
             )
         reproducible = _same(first, again)
         responds, doubt = _try_nearby(
-            space, first, reproducible, lambda x: _simulate(session, Task(tuple(x.tolist()), seed, 0))
+            space, first, reproducible, lambda x: _simulate(run, Task(tuple(x.tolist()), seed, 0))
         )
-        plan, workers = plan_for(study.settings, simulator, space, master), max(master.workers, 1)
+        plan, workers = plan_for(study.settings, simulator, space, run), max(master.workers, 1)
 
     values, seconds = functions(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
     return {
@@ -86,14 +86,15 @@ def _examine(case: Opened) -> dict[str, Any]:
     }
 
 
-def _simulate(session: Session, task: Task) -> Attempt:
-    news: list[Any] = []
-    session.run([task], news.extend)
-    return next(item for _, item in news if isinstance(item, Attempt) and item.final)
+def _simulate(run: Run, task: Task) -> Attempt:
+    attempts: list[Attempt] = []
+    run.inspect = lambda _, attempt: attempts.append(attempt) or attempt  # type: ignore[func-returns-value]
+    run.finish(gather([task]))
+    return attempts[-1]
 
 
-def _simulate_start(session: Session, task: Task) -> Attempt:
-    if isinstance((attempt := _simulate(session, task)).outcome, Failure):
+def _simulate_start(run: Run, task: Task) -> Attempt:
+    if isinstance((attempt := _simulate(run, task)).outcome, Failure):
         raise SimulationError(f"the simulation of the start failed: {attempt.outcome.message}")
     return attempt
 

@@ -6,11 +6,11 @@ from qso.cli.opened import Request
 from qso.cli.progress import notices, progress
 from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
+from qso.driver.loop import Context
 from qso.experiment.comparison import Comparison
 from qso.experiment.design import read_experiment
 from qso.experiment.running import run_experiment
 from qso.master import Master
-from qso.storage.rundir import set_aside
 
 
 def compare_solvers(request: Request) -> None:
@@ -21,8 +21,6 @@ def compare_solvers(request: Request) -> None:
     with prints_to_stderr(), notices():
         with at(file):
             design = read_experiment(file)
-        if request.fresh:
-            set_aside(where)
         data = [case.folder / name for case in design.cases for name in case.study.document.simulator.files]
         workers = -1 if request.workers is None else request.workers
         with (
@@ -30,7 +28,9 @@ def compare_solvers(request: Request) -> None:
             Master(workers, ray=request.ray, files=data, copies=False) as master,
             progress("tasks") as show,
         ):
-            comparison = Comparison(design, run_experiment(design, master, where, show))
+            comparison = Comparison(
+                design, run_experiment(design, Context(master, where, fresh=request.fresh), show)
+            )
         comparison.write(where)
     print(
         f"{comparison}\n\nReport: {run_dir / 'report.html'}\nNumbers: measures.csv and curves.csv, beside it"

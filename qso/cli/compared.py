@@ -73,7 +73,8 @@ def _progress(run_dir: Path) -> tuple[str, int | None]:
         return "finished", None
     live = has_writer(run_dir)
     with Reader(run_dir) as journal:
-        ((tasks,),) = journal.query("SELECT COUNT(*) FROM attempts WHERE final AND outputs IS NOT NULL")
+        totals = journal.totals()
+        tasks = totals["nfev"] - totals["failures"]
         return "finished" if journal.fact("result") else "running" if live else "interrupted", tasks
 
 

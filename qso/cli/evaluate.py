@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,13 @@ from qso.core.errors import ProblemError, at
 from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import labelled
 from qso.core.problem import Problem
-from qso.driver.farm import Farm
+from qso.driver.loop import open_run
 from qso.formats.spreadsheet import write_csv
 from qso.formats.tables import read_columns
 from qso.numerics.precision import rounded_within
 from qso.simulators.function import Simulator
-from qso.storage.rundir import RunDirectory, jsonable, set_aside
+from qso.solvers.protocol import gather
+from qso.storage.rundir import jsonable
 from qso.study import read_document
 from qso.study.inputs import files_of
 from qso.study.points import check_points
@@ -109,26 +109,20 @@ def simulate_points(
     case: Opened, simulator: Simulator, whole: dict[str, bool], points: Array, replications: int
 ) -> list[Outcome]:
     """`whole` names the columns of the points, and says which hold whole numbers."""
-    study, where, names = case.study, case.absolute_run_dir, list(whole)
+    study, names = case.study, list(whole)
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
-    if case.request.fresh:
-        set_aside(where)
-    with RunDirectory(where, simulator, names, study.settings.seed, case.same_simulator, table=True) as kept:
-        problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
-        problem |= {"integers": list(whole.values()), "inputs": case.inputs}
-        problem["log"] = [
-            bool(name in study.variables and study.document.variables[name].log) for name in names
-        ]
-        kept.begin(jsonable(problem), {"budget": len(set(tasks))})
-        with (
-            case.master() as master,
-            closing(master._session(simulator, study.settings.timeout, case.request.study.name)) as session,
-            progress() as show,
-        ):
-            outcomes = Farm(session, kept, tasks[0].seed).run(
-                tasks, lambda done, total: show(done, total, f"{100 * done // total}%")
-            )
-        kept.journal.state(result={"status": 0, "message": "every point of the table is simulated"})
+    problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
+    log = [bool(name in study.variables and study.document.variables[name].log) for name in names]
+    problem |= {"integers": list(whole.values()), "log": log, "inputs": case.inputs}
+    with (
+        case.master() as master,
+        open_run(simulator, replace(case.context(master), variables=names)) as run,
+        progress() as show,
+    ):
+        run.note(problem=jsonable(problem), settings={"budget": len(set(tasks))}, result=None)
+        run.watch = lambda done, total: show(done, total, f"{100 * done // total}%")
+        outcomes = run.finish(gather(tasks))
+        run.note(result={"status": 0, "message": "every point of the table is simulated"})
     return outcomes
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from qso.cli.progress import notices
 from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
+from qso.driver.loop import Context
 from qso.master import Master
 from qso.study import Study, build_study, read_document
 from qso.study.inputs import files_of
@@ -27,6 +28,7 @@ class Request:
     fresh: bool = False
     same_simulator: bool = False
     table: Path | None = None
+    verbose: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,13 @@ class Opened:
     inputs: list[str]
     """The files that the run is made from, relative to its directory."""
 
-    @property
-    def same_simulator(self) -> bool:
-        return self.request.same_simulator or self.study.settings.same_simulator
+    def context(self, master: Master) -> Context:
+        request, settings = self.request, self.study.settings
+        same = request.same_simulator or settings.same_simulator
+        described = (request.study.name, self.study.variables, {"inputs": self.inputs})
+        return Context(
+            master, self.absolute_run_dir, settings.seed, settings.timeout, *described, same, request.fresh
+        )
 
     def master(self, **overrides: Any) -> Master:
         document, study = self.study.document, self.study
@@ -67,7 +73,7 @@ def opened(request: Request, suffix: str = "") -> Iterator[Opened]:
     inputs = [
         os.path.relpath(os.path.realpath(f), os.path.realpath(absolute)) for f in read if os.path.isfile(f)
     ]
-    with prints_to_stderr(), notices(), chdir(folder), at(file):
+    with prints_to_stderr(), notices(request.verbose), chdir(folder), at(file):
         study = build_study(document, folder, absolute / "failures")
         for warning in study.warnings:
             logging.getLogger("qso").warning("%s", warning)

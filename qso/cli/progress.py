@@ -17,7 +17,7 @@ from rich.progress import (
 )
 
 from qso.cli.summary import duration
-from qso.driver.evaluator import Evaluator
+from qso.solvers.search import Search
 
 Show = Callable[[int, int, str], None]
 """Takes the simulations done, their total, and a few words on how things stand."""
@@ -31,30 +31,34 @@ def progress(unit: str = "simulations") -> AbstractContextManager[Show]:
 
 
 @contextmanager
-def notices() -> Iterator[None]:
-    """Show qso's warnings, above the bar if there is one."""
-    logging.getLogger("qso").addHandler(handler := _Notices())
+def notices(verbose: bool = False) -> Iterator[None]:
+    """Show qso's warnings, above the bar if there is one; and if `verbose`, all that it logs."""
+    log = logging.getLogger("qso")
+    log.addHandler(handler := _Notices())
+    if verbose:
+        log.setLevel(logging.DEBUG)
     try:
         yield
     finally:
-        logging.getLogger("qso").removeHandler(handler)
+        log.removeHandler(handler)
 
 
-def search_state(run: Evaluator, sign: int) -> str:
-    if not run.history:
+def search_state(search: Search, replayed: int, sign: int) -> str:
+    if not search.history:
         return "starting"
-    best = run.history[-1]
+    best = search.history[-1]
     parts = {
         f"best {sign * best.fun:.6g}" + " (infeasible)" * bool(best.violation): True,
-        f"{run.failures} failed": run.failures,
-        f"{run.replayed} from the journal": run.replayed,
+        f"{search.failures} failed": search.failures,
+        f"{replayed} from the journal": replayed,
     }
     return ", ".join(part for part, shown in parts.items() if shown)
 
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _console.print(f"qso: {record.getMessage()}", style="yellow", soft_wrap=True)
+        style = "yellow" if record.levelno >= logging.WARNING else None
+        _console.print(f"qso: {record.getMessage()}", style=style, soft_wrap=True)
 
 
 @contextmanager

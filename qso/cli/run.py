@@ -1,7 +1,6 @@
 """`qso run`."""
 
 import json
-import sys
 import time
 from dataclasses import asdict, replace
 from typing import Any
@@ -11,8 +10,10 @@ from qso.cli.progress import progress, search_state
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence, validation_lines
 from qso.cli.terminal import exit_status
 from qso.core.result import Result, Status
-from qso.driver.search import Context, search
-from qso.storage.rundir import jsonable, set_aside
+from qso.driver.loop import Run
+from qso.driver.optimisation import optimise
+from qso.solvers.search import Search
+from qso.storage.rundir import jsonable
 
 
 def run_study(request: Request, as_json: bool) -> int:
@@ -33,19 +34,18 @@ def run_study(request: Request, as_json: bool) -> int:
 
 def _search(case: Opened) -> Result:
     study = case.study
-    if case.request.fresh and (kept := set_aside(case.absolute_run_dir)):
-        print(f"qso: the earlier run is now in {kept}", file=sys.stderr)
-    settings = replace(study.settings, same_simulator=case.same_simulator)
     statement = study.document.problem.model_dump(exclude_none=True) | {"inputs": case.inputs}
     with case.master() as master, progress() as show:
-        context = Context(
-            case.absolute_run_dir,
-            watch=lambda run: show(run.nfev, run.plan.budget, search_state(run, study.sign)),
-            name=case.request.study.name,
-            variables=study.variables,
-            statement=statement,
-        )
-        return search(study.simulator, study.problem, settings, master, context)
+
+        def watch(search: Search, run: Run) -> None:
+            show(
+                search.nfev + len(run.arrived),
+                search.plan.budget,
+                search_state(search, run.replayed, study.sign),
+            )
+
+        context = replace(case.context(master), statement=statement)
+        return optimise(study.simulator, study.problem, study.settings, context, watch=watch)
 
 
 def _answer(case: Opened, result: Result) -> Any:

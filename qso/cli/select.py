@@ -19,7 +19,7 @@ from qso.driver.screening import Finding
 from qso.driver.selection import MAX_CANDIDATES, choose_best
 from qso.formats.tables import present, read_columns
 from qso.solvers.ranking import Rule
-from qso.storage.rundir import jsonable, set_aside
+from qso.storage.rundir import jsonable
 from qso.study import Study, build_study, read_document
 from qso.study.feasibility import Conditions
 from qso.study.points import check_points
@@ -132,22 +132,15 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selec
         assert objective
         return objective(points[i], y)
 
-    if case.request.fresh:
-        set_aside(case.absolute_run_dir)
     with case.master() as master, progress() as show:
         found, findings = choose_best(
             [(study.simulator, x) for study, x in zip(studies, points, strict=True)],
             score if base.problem.objective else None,
             rule,
-            master,
-            base.settings.seed,
             base.settings.batch,
-            base.settings.timeout,
-            case.absolute_run_dir,
-            case.same_simulator,
+            case.context(master),
             lambda spent: show(spent, rule.budget or spent, "selecting"),
             ruled_out,
             constrained,
-            case.inputs,
         )
     return found, findings if on_outputs else plain

@@ -11,13 +11,6 @@ from qso.core.errors import JournalError, at
 from qso.storage.journal import Reader, has_writer
 from qso.storage.rundir import jsonable
 
-_COUNTS = """
-SELECT TOTAL(final), TOTAL(final AND outputs IS NULL), TOTAL(NOT final AND failure != 'superseded'),
-    COUNT(DISTINCT worker), AVG(CASE WHEN outputs IS NOT NULL THEN seconds END), MAX(started + seconds)
-FROM attempts
-"""
-_LAST_FAILURE = "SELECT error FROM attempts WHERE failure != 'superseded' ORDER BY id DESC LIMIT 1"
-
 
 def run_directory(given: Path) -> Path:
     """A study stands for its run."""
@@ -43,19 +36,12 @@ def show_run(run_dir: Path, as_json: bool) -> None:
 
 
 def _status(journal: Reader, sign: int) -> dict[str, Any]:
-    nfev, failures, retries, workers, seconds, last = journal.query(_COUNTS)[0]
     result = journal.fact("result")
     status = {
         "state": "finished" if result else "running" if has_writer(journal.directory) else "interrupted",
         "message": result and result["message"],
-        "nfev": int(nfev),
         "budget": journal.fact("settings")["budget"],
-        "failures": int(failures),
-        "retries": int(retries),
-        "workers": workers,
-        "seconds_per_simulation": seconds,
-        "last_result_at": last,
-        "last_failure": next((error for (error,) in journal.query(_LAST_FAILURE)), None),
+        **journal.totals(),
     }
     for best in journal.recommendations()[-1:]:
         integers = journal.fact("problem").get("integers") or [False] * len(best.x)

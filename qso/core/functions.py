@@ -122,17 +122,3 @@ class ProblemFunctions:
                 "as in qso.Constraint(lambda x, y: y[0], upper=1)"
             )
         return np.asarray(values, dtype=float).ravel()
-
-
-def differentiate(fun: Callable[[Array], Array], z: Array, step: float = 1e-6) -> Array:
-    """The Jacobian of a cheap function by central differences, one-sided at the edge of its domain."""
-    here = fun(z)
-    columns = []
-    for move in step * np.eye(z.size):
-        ahead, behind = (fun(z + move) - here) / step, (here - fun(z - move)) / step
-        ahead, behind = (
-            np.where(np.isfinite(ahead), ahead, behind),
-            np.where(np.isfinite(behind), behind, ahead),
-        )
-        columns.append(np.nan_to_num((ahead + behind) / 2, posinf=0.0, neginf=0.0))
-    return np.array(columns).T

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from qso.core.result import Step
-from qso.driver.optimize import minimize
+from qso.driver.api import minimize
 
 _KEYWORDS = inspect.signature(minimize).parameters.keys() - {"simulate", "x0", "objective", "options"}
 

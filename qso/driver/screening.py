@@ -10,13 +10,14 @@ from qso.core.functions import ProblemFunctions
 from qso.core.messages import Failure, Outcome
 from qso.core.outputs import Layout
 from qso.core.problem import Problem
-from qso.driver.evaluator import VALIDATION
 from qso.driver.validate import function_intervals
+from qso.solvers.protocol import Asking
+from qso.solvers.store import VALIDATION
 
 LOOKS = (20, 40, 80, 160, 320)
 """The replications after which a candidate is judged, for as long as it is in doubt."""
 
-Simulate = Callable[[list[tuple[int, int]]], list[Outcome]]
+Simulate = Callable[[list[tuple[int, int]]], Asking[list[Outcome]]]
 Cases = Mapping[int, tuple[Problem, Array]]
 """By candidate: the problem that holds its constraints, and its point."""
 
@@ -29,10 +30,10 @@ class Finding:
     """If not, only its means say so, or say that it misses none."""
 
 
-def screen_exactly(simulate: Simulate, cases: Cases) -> dict[int, Finding]:
+def screen_exactly(simulate: Simulate, cases: Cases) -> Asking[dict[int, Finding]]:
     """For a deterministic simulator. A candidate that fails has no finding."""
     findings = {}
-    for i, outcome in zip(cases, simulate([(i, 0) for i in cases]), strict=True):
+    for i, outcome in zip(cases, (yield from simulate([(i, 0) for i in cases])), strict=True):
         if not isinstance(outcome, Failure):
             (problem, x), layout = cases[i], Layout.of(outcome)
             functions = ProblemFunctions(problem, layout, x, y := layout.vector(outcome))
@@ -40,7 +41,7 @@ def screen_exactly(simulate: Simulate, cases: Cases) -> dict[int, Finding]:
     return findings
 
 
-def screen(simulate: Simulate, cases: Cases, risk: float, budget: float) -> dict[int, Finding]:
+def screen(simulate: Simulate, cases: Cases, risk: float, budget: float) -> Asking[dict[int, Finding]]:
     """`risk` is the chance that any established finding is wrong. A candidate that fails has none.
 
     It is shared out among the looks, candidates and constraints (Bonferroni). The replications
@@ -54,7 +55,7 @@ def screen(simulate: Simulate, cases: Cases, risk: float, budget: float) -> dict
             break
         wanted = [(i, VALIDATION + r) for i in doubtful for r in range(length, length + more)]
         length, budget = length + more, budget - len(wanted)
-        for (i, _), outcome in zip(wanted, simulate(wanted), strict=True):
+        for (i, _), outcome in zip(wanted, (yield from simulate(wanted)), strict=True):
             if not isinstance(outcome, Failure):
                 layout = layout or Layout.of(outcome)
                 rows[i].append(layout.vector(outcome))

@@ -4,8 +4,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,14 @@ from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import LARGEST, Indexed, Layout
 from qso.core.result import Selection
 from qso.core.streams import Run
-from qso.driver.farm import Farm
+from qso.driver.loop import Context, open_run
 from qso.driver.screening import Cases, Finding, Simulate, screen, screen_exactly
-from qso.driver.search import master_for
 from qso.master import Master
 from qso.simulators.function import Simulator
 from qso.simulators.identity import differences, digest
-from qso.solvers.ranking import FIRST_STAGE, Rule, Samples, kim_nelson, ocba
-from qso.storage.rundir import NUMBERED, RunDirectory
+from qso.solvers.protocol import Asking, gather
+from qso.solvers.ranking import FIRST_STAGE, Observations, Rule, kim_nelson, ocba
+from qso.storage.rundir import NUMBERED
 
 MAX_CANDIDATES = 2000
 
@@ -69,23 +68,20 @@ def select(
     entries = [(simulator, candidate) for candidate in given]
     where = None if run_dir is None else Path(run_dir).absolute()
     rule = Rule.stated(delta, confidence, budget)
-    return choose_best(entries, score, rule, workers, seed, batch, timeout, where)[0]
+    return choose_best(entries, score, rule, batch, Context(workers, where, whole("seed", seed, 0), timeout))[
+        0
+    ]
 
 
 def choose_best(
     entries: Sequence[tuple[Simulator, Any]],
     score: Callable[[int, Indexed], float] | None,
     rule: Rule,
-    workers: int | Master,
-    seed: int,
     batch: int | None,
-    timeout: float | None,
-    run_dir: Path | None,
-    same_simulator: bool = False,
-    watch: Callable[[int], None] | None = None,
+    context: Context,
+    watch: Callable[[int], None] = lambda spent: None,
     ruled_out: Mapping[int, Finding] | None = None,
     constrained: Cases | None = None,
-    inputs: Sequence[str] = (),
 ) -> tuple[Selection, dict[int, Finding]]:
     """Each entry is a candidate with its simulator. Also returns what is known of their feasibility.
 
@@ -93,7 +89,7 @@ def choose_best(
     """
     if not 1 <= len(entries) <= MAX_CANDIDATES:
         raise ProblemError(f"there are {len(entries)} candidates, but there must be 1 to {MAX_CANDIDATES}")
-    simulator, seed = _combined(entries, identified=run_dir is not None), whole("seed", seed, 0)
+    simulator = _combined(entries, identified=context.run_dir is not None)
     findings, stochastic = dict(ruled_out or {}), simulator.stochastic
     rivals = [i for i in range(len(entries)) if i not in findings]
     if not rivals:
@@ -105,33 +101,31 @@ def choose_best(
     budget = rule.budget or math.inf
     done: dict[tuple[int, int], Outcome] = {}
 
-    with ExitStack() as stack:
-        kept = run_dir and stack.enter_context(
-            RunDirectory(run_dir, simulator, ["candidate"], seed, same_simulator, True)
-        )
-        if kept:
-            problem = {"lower": [0], "upper": [len(entries) - 1], "integers": [True], "inputs": list(inputs)}
-            kept.begin(problem, {"budget": rule.budget})
-        master = stack.enter_context(master_for(workers, simulator, timeout))
-        farm = Farm(stack.enter_context(closing(master._session(simulator, timeout))), kept or None, seed)
+    def simulate(wanted: list[tuple[int, int]]) -> Asking[list[Outcome]]:
+        if new := [pair for pair in wanted if pair not in done]:
+            done.update(
+                zip(
+                    new,
+                    (yield from gather([Task((float(i),), context.seed, r) for i, r in new])),
+                    strict=True,
+                )
+            )
+        watch(len(done))
+        return [done[pair] for pair in wanted]
 
-        def simulate(wanted: list[tuple[int, int]]) -> list[Outcome]:
-            outcomes = farm.run([Task((float(i),), seed, r) for i, r in wanted])
-            done.update(zip(wanted, outcomes, strict=True))
-            if watch:
-                watch(len(done))
-            return outcomes
-
+    with open_run(simulator, replace(context, variables=["candidate"])) as run:
+        problem = {"lower": [0], "upper": [len(entries) - 1], "integers": [True], **context.statement}
+        run.note(problem=problem, settings={"budget": rule.budget}, result=None)
         if constrained:
             if screened:  # screening and ranking share the chance of an error, and the budget
-                findings |= screen(simulate, constrained, (1 - rule.confidence) / 2, budget / 2)
+                findings |= run.finish(screen(simulate, constrained, (1 - rule.confidence) / 2, budget / 2))
                 budget -= len(done)
             else:
-                findings |= screen_exactly(simulate, constrained)
+                findings |= run.finish(screen_exactly(simulate, constrained))
             rivals = [i for i in rivals if i in findings and not findings[i].broken]
         samples = _samples(simulate, score, rivals, budget)
-        slots = max(master.workers, 1) if batch is None else whole("batch", batch, 1)
-        best, success, message = _rank(samples, rule, slots, stochastic, screened)
+        batch = max(run.master.workers, 1) if batch is None else whole("batch", batch, 1)
+        best, success, message = run.finish(_rank(samples, rule, batch, stochastic, screened))
         broken = {i for i, finding in findings.items() if finding.broken}
         failed = len(entries) - len(broken) - len(samples.sound())
         failure = next((outcome for outcome in done.values() if isinstance(outcome, Failure)), None)
@@ -147,9 +141,8 @@ def choose_best(
                 )
             message = "; ".join([message, *_caveats(findings, rivals[best])])
             success = success and findings.get(rivals[best], Finding()).established
-        if kept:
-            winner = "" if best is None else f"candidate {rivals[best]}: "
-            kept.journal.state(result={"status": int(not success), "message": winner + message})
+        winner = "" if best is None else f"candidate {rivals[best]}: "
+        run.note(result={"status": int(not success), "message": winner + message})
     if best is None:
         raise QsoError(message)
     means, counts = np.full(len(entries), math.nan), Counter(i for i, _ in done)
@@ -161,15 +154,16 @@ def choose_best(
 
 def _samples(
     simulate: Simulate, score: Callable[[int, Indexed], float] | None, rivals: list[int], budget: float
-) -> Samples:
-    def observe(wanted: list[tuple[int, int]]) -> list[float]:
+) -> Observations:
+    def observe(wanted: list[tuple[int, int]]) -> Asking[list[float]]:
         own = [(rivals[k], r) for k, r in wanted]
+        outcomes = yield from simulate(own)
         return [
             math.nan if isinstance(y, Failure) else _value(score, i, y)
-            for (i, _), y in zip(own, simulate(own), strict=True)
+            for (i, _), y in zip(own, outcomes, strict=True)
         ]
 
-    return Samples(observe, len(rivals), budget)
+    return Observations(observe, len(rivals), budget)
 
 
 def _none_feasible(findings: Mapping[int, Finding]) -> str:
@@ -188,21 +182,25 @@ def _caveats(findings: Mapping[int, Finding], best: int) -> Iterator[str]:
 
 
 def _rank(
-    samples: Samples, rule: Rule, batch: int, stochastic: bool, screened: bool
-) -> tuple[int | None, bool, str]:
+    samples: Observations, rule: Rule, batch: int, stochastic: bool, screened: bool
+) -> Asking[tuple[int | None, bool, str]]:
     if not samples.values:
         return None, False, ""
     if not stochastic:
-        samples.extend(dict.fromkeys(range(len(samples.values)), 1))
+        yield from samples.extend(dict.fromkeys(range(len(samples.values)), 1))
         return (
             min(samples.sound(), key=samples.values.__getitem__, default=None),
             True,
             "the simulator is deterministic",
         )
     if rule.delta is None:
-        return ocba(samples, batch), True, "the best that the budget could tell, with no stated probability"
+        return (
+            (yield from ocba(samples, batch)),
+            True,
+            "the best that the budget could tell, with no stated probability",
+        )
     confidence = (1 + rule.confidence) / 2 if screened else rule.confidence
-    best, finished = kim_nelson(samples, rule.delta, confidence, batch)
+    best, finished = yield from kim_nelson(samples, rule.delta, confidence, batch)
     if not finished:
         return best, False, "the budget ran out before the best was established"
     return best, True, f"the best or within {rule.delta:g} of it, with probability {rule.confidence:g}"

@@ -5,8 +5,9 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.core.functions import ProblemFunctions
 from qso.core.result import ConstraintCheck, Validation
-from qso.driver.evaluator import VALIDATION, Evaluator
 from qso.numerics.intervals import interval, proportion_interval
+from qso.solvers.search import Requests, Search
+from qso.solvers.store import VALIDATION
 
 CONFIDENCE = 0.95
 
@@ -21,20 +22,22 @@ def cost(replications: int) -> int:
     return replications + _pairs(replications)
 
 
-def validate(
-    evaluator: Evaluator, x: Array, start: Array, replications: int
-) -> tuple[Validation, Array] | None:
+def requests(x: Array, start: Array, replications: int) -> Requests:
+    own, pairs = _replications(x, start, replications)
+    return [(point, r) for r in own for point in ((x, start) if r in pairs else (x,))]
+
+
+def validation(search: Search, x: Array, start: Array, replications: int) -> tuple[Validation, Array] | None:
     """Returns the findings and the mean outputs, unless fewer than two replications could be had."""
-    moved = not np.array_equal(x, start)
-    pairs = range(VALIDATION, VALIDATION + _pairs(replications) * moved)
-    own = range(VALIDATION, VALIDATION + replications)
-    evaluator.rescore([(point, r) for r in own for point in ((x, start) if r in pairs else (x,))])
-    here, there = evaluator.point(x).outputs, evaluator.point(start).outputs
+    own, pairs = _replications(x, start, replications)
+    here, there = search.store[x].outputs, search.store[start].outputs
     rows = np.array([y for r in own if (y := here.get(r)) is not None])
     if len(rows) < 2:
         return None
-    functions, y = evaluator.functions, rows.mean(axis=0)
-    seen = [row for point in evaluator.points.values() for row in point.outputs.values() if row is not None]
+    functions, y = search.functions, rows.mean(axis=0)
+    seen = [
+        row for point in search.store.points.values() for row in point.outputs.values() if row is not None
+    ]
     values, ends = functions(x, y), function_intervals(functions, x, rows, np.array(seen), CONFIDENCE)
     if not np.isfinite(ends).all():
         return None
@@ -85,6 +88,12 @@ def function_intervals(
                 )
                 ends = np.array([np.fmin(ends[0], values), np.fmax(ends[1], values)])
     return ends
+
+
+def _replications(x: Array, start: Array, count: int) -> tuple[range, range]:
+    """Those of the answer, and those among them that the start gets too."""
+    own = range(VALIDATION, VALIDATION + count)
+    return own, own[: 0 if np.array_equal(x, start) else _pairs(count)]
 
 
 def _pairs(replications: int) -> int:

@@ -6,52 +6,58 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, SimulationError
-from qso.core.outputs import LARGEST, labelled
+from qso.core.outputs import LARGEST
 from qso.core.result import Result, Status, Step, Validation
-from qso.driver.evaluator import Evaluator
 from qso.numerics.space import Space
-from qso.solvers.start import best_point
+from qso.solvers.protocol import Stop
+from qso.solvers.search import Incumbent, Search
+from qso.solvers.start import best_stored
 
 _NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stopped by the limit alone
 
 
-def result_so_far(evaluator: Evaluator, status: Status, message: str) -> Result:
-    best = evaluator.history[-1]
-    counts = (evaluator.nfev, evaluator.failures, evaluator.rounds)
-    return Result(
-        best.x.copy(), best.fun, best.outputs, int(status), message, *counts, history=evaluator.history
+def step_of(search: Search, entry: Incumbent) -> Step:
+    """For the user, who may alter it."""
+    return Step(
+        entry.nfev, entry.x.copy(), entry.fun, search.functions.layout.shown(entry.y), entry.violation
     )
 
 
-def ensure_answer(evaluator: Evaluator, space: Space) -> None:
+def result_so_far(search: Search, rounds: int, status: Status, message: str) -> Result:
+    best, history = step_of(search, search.history[-1]), [step_of(search, entry) for entry in search.history]
+    counts = (search.nfev, search.failures, rounds)
+    return Result(best.x, best.fun, best.outputs, int(status), message, *counts, history=history)
+
+
+def ensure_answer(search: Search, space: Space) -> None:
     """A solver that the budget cut short may have named no point, though there are good ones."""
-    if evaluator.history:
+    if search.history:
         return
-    if best := best_point(evaluator, space):
-        evaluator.recommend(*best[:2])
-    elif evaluator.first_failure:
+    if best := best_stored(search, space):
+        search.recommend(*best[:2])
+    elif search.store.first_failure:
         raise SimulationError(
-            f"the simulator failed at every point that was tried: {evaluator.first_failure.message}"
+            f"the simulator failed at every point that was tried: {search.store.first_failure.message}"
         )
-    elif any(space.holds(point.x) for point in evaluator.points.values()):
+    elif any(space.holds(point.x) for point in search.store.points.values()):
         raise ProblemError(
             "the objective or a constraint is NaN or infinite at every point that was tried "
             f"({LARGEST:g} counts as infinite)"
         )
     else:
         raise ProblemError(
-            f"budget: all {evaluator.plan.budget} simulations are spent outside these bounds; raise it"
+            f"budget: all {search.plan.budget} simulations are spent outside these bounds; raise it"
         )
 
 
-def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: bool) -> Result:
-    """`reason` is the solver's for stopping, or None if the budget stopped it."""
-    best, budget = evaluator.history[-1], f"the budget of {evaluator.plan.budget} simulations"
+def judged(search: Search, rounds: int, space: Space, stop: Stop, levels_off: bool) -> Result:
+    reason = "the search returns only to points that it knows" if search.stalled else stop.reason
+    best, budget = search.history[-1], f"the budget of {search.plan.budget} simulations"
     status, message = (
         Status.CONVERGED,
         f"converged: {reason}" if reason else f"{budget} is spent, and the search had settled",
     )
-    if not (reason or evaluator.settled or (levels_off and _levelled_off(evaluator, space.dimension))):
+    if not (reason or stop.settled or (levels_off and _levelled_off(search, space.dimension))):
         status, message = Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
     if best.violation:
         cause = "the budget ran out before a point met" if status else "no point was found that meets"
@@ -61,17 +67,16 @@ def judged(evaluator: Evaluator, space: Space, reason: str | None, levels_off: b
         )
     elif space.is_far(best.x):
         status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
-    elif (size := _size(evaluator, best)) >= _NEAR_OVERFLOW:
+    elif (size := _size(search, best)) >= _NEAR_OVERFLOW:
         status = Status.UNBOUNDED
         message = f"the search ran into numbers as large as {size:.3g}; add bounds, or rescale them"
-    elif evaluator.failures > 0.9 * evaluator.nfev:
+    elif search.failures > 0.9 * search.nfev:
         status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
-    return result_so_far(evaluator, status, message)
+    return result_so_far(search, rounds, status, message)
 
 
-def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Array] | None) -> Result:
+def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:
     """The result with the fresh estimates in place of the search's, and with what they leave in doubt."""
-    result = replace(result, nfev=evaluator.nfev, failures=evaluator.failures, rounds=evaluator.rounds)
     if found is None:
         return replace(
             result, message=f"{result.message}; too few fresh replications could be had for an interval"
@@ -92,7 +97,7 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
     began_feasible = not result.history[0].violation  # else feasibility was the gain, and may have a price
     if began_feasible and (validation.improvement is None or validation.improvement[0] <= 0):
         doubts.append("an improvement over the start is not established")
-    functions = evaluator.functions
+    functions = search.functions
     return replace(
         result,
         fun=float(functions(result.x, y)[0]),
@@ -104,20 +109,20 @@ def validated(result: Result, evaluator: Evaluator, found: tuple[Validation, Arr
     )
 
 
-def _size(evaluator: Evaluator, step: Step) -> float:
+def _size(search: Search, step: Incumbent) -> float:
     """The largest among its objective, constraints and outputs."""
-    y = np.array(list(labelled(step.outputs).values()))
-    used = evaluator.functions.note_use(step.x, y)
-    return float(np.nanmax(np.abs([*y[used], *evaluator.functions.modelled(step.x, y)])))
+    y = step.y
+    used = search.functions.note_use(step.x, y)
+    return float(np.nanmax(np.abs([*y[used], *search.functions.modelled(step.x, y)])))
 
 
-def _levelled_off(evaluator: Evaluator, dimension: int) -> bool:
+def _levelled_off(search: Search, dimension: int) -> bool:
     """Whether the last quarter of the budget brought next to nothing.
 
     That is measured against the gain since halfway, since a start may be as bad as one likes.
     """
-    feasible, nfev = [step for step in evaluator.history if not step.violation], evaluator.nfev
-    if not feasible or feasible[0].nfev > 0.75 * nfev or len(evaluator.points) < 10 * (dimension + 1):
+    feasible, nfev = [step for step in search.history if not step.violation], search.nfev
+    if not feasible or feasible[0].nfev > 0.75 * nfev or len(search.store.points) < 10 * (dimension + 1):
         return False
     early, late = (
         ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.5, 0.75)

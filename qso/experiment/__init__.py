@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qso.core.errors import at
+from qso.driver.loop import Context
 from qso.experiment.comparison import Comparison
 from qso.experiment.design import read_experiment
 from qso.experiment.running import run_experiment
@@ -24,4 +25,4 @@ def compare(
     where = None if run_dir is None else Path(run_dir).absolute()
     with at("experiment" if isinstance(experiment, Mapping) else experiment):
         design = read_experiment(experiment if isinstance(experiment, Mapping) else Path(experiment))
-    return Comparison(design, run_experiment(design, workers, where))
+    return Comparison(design, run_experiment(design, Context(workers, where)))

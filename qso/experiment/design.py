@@ -14,9 +14,9 @@ from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel, configured, directory
 from qso.core.errors import ProblemError, at, suggest
 from qso.core.settings import read_table
-from qso.driver.search import Settings, space_for
+from qso.driver.planning import Settings, space_for
 from qso.formats.toml import read_toml
-from qso.numerics.region import EmptyRegion
+from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.simulators.identity import digest, identify
 from qso.study import Study, build_study, document_from, read_document

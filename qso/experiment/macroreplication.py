@@ -18,7 +18,8 @@ from qso.core.functions import FEASIBILITY_TOLERANCE, ProblemFunctions
 from qso.core.outputs import Layout
 from qso.core.problem import Linear, point
 from qso.core.streams import Run, Stream, solver_generator
-from qso.driver.search import Context, search
+from qso.driver.loop import Context
+from qso.driver.optimisation import optimise
 from qso.experiment.design import Case, Contender
 from qso.master import Master
 from qso.numerics.intervals import pseudo_values
@@ -103,7 +104,7 @@ def _solve(case: Case, contender: Contender, seed: int) -> Trail:
         return trial.trail
     settings = replace(contender.settings, budget=case.budget, seed=seed)
     with Master(0, retries=0) as master:
-        result = search(simulator, study.problem, settings, master, Context())
+        result = optimise(simulator, study.problem, settings, Context(master))
     return [(0, study.problem.start.tolist()), *((step.nfev, step.x.tolist()) for step in result.history)]
 
 

@@ -1,50 +1,38 @@
 """Farm an experiment out in three stages: solve, post-replicate, and rescore the start and the best."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.errors import SimulationError
 from qso.core.messages import Failure, Task
-from qso.driver.farm import Farm
-from qso.driver.search import master_for
+from qso.driver.loop import Context, open_run
 from qso.experiment.design import Case, Design
 from qso.experiment.macroreplication import RESCORE, SOLVE, Work
 from qso.experiment.metrics import BEST, OTHER, START, Course, Scores
-from qso.master import Master
 from qso.simulators.function import Simulator
-from qso.storage.rundir import RunDirectory
+from qso.solvers.protocol import gather
 
 Watch = Callable[[int, int, str], None]
 Orders = dict[tuple[int, ...], Sequence[float]]  # by problem, then solver and macroreplication
 
 
-def run_experiment(
-    design: Design, workers: int | Master, run_dir: Path | None, watch: Watch | None = None
-) -> list[Scores]:
+def run_experiment(design: Design, context: Context, watch: Watch = lambda *_: None) -> list[Scores]:
     """Tasks name problems and solvers by their keys, so a changed experiment reuses what still holds."""
     work = Work({case.key: case for case in design.cases}, {c.key: c for c in design.contenders})
     files = tuple(file for case in design.cases for file in case.study.simulator.files)
     external = any(case.study.simulator.external for case in design.cases)
     simulator = Simulator(work, False, False, {"the work": "an experiment"}, files, external)
-    with ExitStack() as stack:
-        kept = (
-            stack.enter_context(RunDirectory(run_dir, simulator, ["task"], 0, False, table=True))
-            if run_dir
-            else None
-        )
-        if kept:
-            kept.begin({"name": design.name, "comparison": True}, {"budget": None})
-        master = stack.enter_context(master_for(workers, simulator, None))
-        session = stack.enter_context(closing(master._session(simulator, None, design.name)))
-        farm = Farm(session, kept, 0, retry_failures=True)
+    with open_run(simulator, replace(context, name=design.name, variables=["task"])) as run:
+        run.note(problem={"name": design.name, "comparison": True}, settings={"budget": None}, result=None)
+        run.stored = {task: y for task, y in run.stored.items() if not isinstance(y, Failure)}
 
         def stage(words: str, orders: Orders) -> dict[tuple[int, ...], Array]:
             tasks = [Task(tuple(map(float, order)), 0, 0) for order in orders.values()]
-            outcomes = farm.run(tasks, watch and (lambda done, total: watch(done, total, words)))
+            run.watch = lambda done, total: watch(done, total, words)
+            outcomes = run.finish(gather(tasks))
             for (p, *pair), outcome in zip(orders, outcomes, strict=True):
                 if isinstance(outcome, Failure):
                     who = f"{design.contenders[pair[0]].name} on " if len(pair) == 2 else ""
@@ -52,8 +40,7 @@ def run_experiment(
             return dict(zip(orders, map(np.array, outcomes), strict=True))
 
         scores = _stages(design, stage)
-        if kept:
-            kept.journal.state(result={"status": 0, "message": "the experiment is complete"})
+        run.note(result={"status": 0, "message": "the experiment is complete"})
         return scores
 
 

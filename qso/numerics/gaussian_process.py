@@ -1,4 +1,4 @@
-"""Quadratic regression for any number of points, by generalised least squares. Pure functions.
+"""A Gaussian process with a quadratic trend, fitted to any number of points. Pure functions.
 
 `quadfit` needs more points than coefficients, and takes all errors to be alike. Here the data are
 
@@ -73,7 +73,7 @@ class Regression:
         explained = np.tensordot(weights, _quadratic_terms(steps, self.steps), 1) @ self.root
         return np.tensordot(weights, _quadratic_terms(steps, steps), 1) - explained @ explained.T
 
-    def forecast(self, steps: Array) -> tuple[Array, Array]:
+    def posterior(self, steps: Array) -> tuple[Array, Array]:
         """The expected changes over these steps, with what a quadratic misses, and their covariance."""
         weights = self.variances[:WHITE]
         between = np.tensordot(weights, _common_terms(steps, self.steps), 1)

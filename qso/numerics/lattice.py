@@ -5,7 +5,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qso.core.arrays import Array
 from qso.core.problem import Problem
-from qso.numerics.region import EmptyRegion
+from qso.numerics.polytope import EmptyRegion
 
 
 class Lattice:

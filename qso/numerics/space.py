@@ -13,8 +13,8 @@ import numpy as np
 from qso.core.arrays import Array, Mask
 from qso.core.problem import Linear, Problem
 from qso.numerics.lattice import Lattice
+from qso.numerics.polytope import SLACK, Polytope, interior
 from qso.numerics.precision import Precision
-from qso.numerics.region import SLACK, Region, interior
 from qso.numerics.scales import implied_bounds, log_scaled, log_units, typical_changes
 
 _FAR = 1e8  # scales from the start
@@ -28,7 +28,7 @@ class Space:
     dimension: int
     basis: Array
     inverse: Array
-    region: Region
+    region: Polytope
     """The bounds, and the linear constraints that are not curved."""
 
     def __init__(self, problem: Problem) -> None:
@@ -61,7 +61,7 @@ class Space:
         self._precision = Precision(problem)
         origin = self._simulable(self._uncrossed(self.origin))
         self.origin, z = origin, z + self.z(origin)
-        self.region = Region(self.region.faces, np.maximum(self.region.slack(z), 0.0))
+        self.region = Polytope(self.region.faces, np.maximum(self.region.slack(z), 0.0))
         self.scale = self.scale_at(self.origin)
 
     @property
@@ -121,7 +121,7 @@ class Space:
         z = self.region.nearest(z)
         return self.z(self._uncrossed(self._snapped(self.lift(z)))) if self.curved else z
 
-    def region_at(self, z: Array) -> Region:
+    def region_at(self, z: Array) -> Polytope:
         """The region, with the tangents at a permitted z of the curved constraints."""
         if not self.curved:
             return self.region
@@ -129,7 +129,7 @@ class Space:
         lengths = np.linalg.norm(slopes, axis=1)
         faces = -slopes / lengths[:, None]
         offsets = np.maximum(slack, 0.0) / lengths + faces @ z
-        return Region(np.vstack([self.region.faces, faces]), np.concatenate([self.region.offsets, offsets]))
+        return Polytope(np.vstack([self.region.faces, faces]), np.concatenate([self.region.offsets, offsets]))
 
     def curved_slack(self, z: Array) -> tuple[Array, Array]:
         """The slack of each curved constraint, and its derivatives by z."""
@@ -163,7 +163,7 @@ class Space:
         low = np.concatenate([lower / self.units, linear.lower / sizes]) - rows @ start
         high = np.concatenate([upper / self.units, linear.upper / sizes]) - rows @ start
         steps = np.diag(self.units)[:, self._lower < self._upper]
-        self.region = Region.of(np.vstack([rows @ steps, -rows @ steps]), np.concatenate([high, -low]))
+        self.region = Polytope.of(np.vstack([rows @ steps, -rows @ steps]), np.concatenate([high, -low]))
         shift: Array = np.zeros(steps.shape[1])
         directions: Array = np.eye(steps.shape[1])
         if len(linear.matrix):
@@ -223,7 +223,7 @@ class Space:
         tangent = self.tangent(x)
         faces, sizes = rows @ tangent, np.abs(rows) @ self.scale_at(x)
         moves = np.linalg.norm(faces, axis=1) > SLACK * sizes
-        region = Region.of(faces[moves] / sizes[moves, None], slack[moves] / sizes[moves])
+        region = Polytope.of(faces[moves] / sizes[moves, None], slack[moves] / sizes[moves])
         with np.errstate(all="ignore"):
             return np.nan_to_num(tangent @ region.nearest(np.zeros(self.dimension)), posinf=0.0, neginf=0.0)
 

@@ -6,8 +6,9 @@ from qso.core.arrays import Indices
 from qso.quadfit import W2_CRITICAL
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, RED, Plot
-from qso.report.record import RESERVED, Run
+from qso.report.record import Run
 from qso.report.usage import Usage, time_unit
+from qso.solvers.store import VALIDATION
 
 _MOST_VARIABLES = 12
 
@@ -51,7 +52,7 @@ def variables(run: Run) -> Plot | None:
     if not rows:
         return None
     counts, points = np.array([i for i, _ in rows]), np.array([a.x for _, a in rows])
-    kinds = np.array([2 if a.failed else a.replication >= RESERVED for _, a in rows])
+    kinds = np.array([2 if a.failed else a.replication >= VALIDATION for _, a in rows])
     shown = most_moved(run, np.arange(n), _MOST_VARIABLES)
     columns = len(shown) if len(shown) <= 3 else 2 if len(shown) == 4 else 3
     height = -(-len(shown) // columns)

@@ -1,7 +1,6 @@
 """Read a whole journal into memory. Only the tables are relied on: any fact may be missing."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,11 +13,6 @@ from qso.core.arrays import Array, Mask
 from qso.core.errors import JournalError
 from qso.core.outputs import labelled
 from qso.storage.journal import Reader, has_writer
-
-RESERVED = 2**30
-"""Replications from here on rescore answers, and play no part in the search."""
-
-_PAGE = 2000
 
 
 class Attempt(NamedTuple):
@@ -146,21 +140,13 @@ def read_run(directory: Path) -> Run:
         )
         if problem.get("comparison"):
             raise JournalError(f"{directory} holds a comparison; use figures() of what qso.compare returns")
-        leg = journal.leg().number
-        columns = "nfev, x, fun, outputs, violation"
-        steps = [
-            Step(nfev, json.loads(x), fun, named(json.loads(y)), violation)
-            for nfev, x, fun, y, violation in _rows(journal, "recommendations", columns, leg)
-        ]
-        fits = []
-        if journal.query("SELECT 1 FROM sqlite_master WHERE name = 'fits'"):
-            fits = sorted(_rows(journal, "fits", "nfev, radius, r_squared, w_squared, skewness", leg))
-        columns = "round, x, replication, outputs, failure, error, final, worker, platform, started, seconds"
+        steps = [Step(nfev, x, fun, named(y), v) for nfev, x, fun, y, v in journal.recommendations()]
+        fits = journal.fits()
         attempts = [
             Attempt(
                 round_, json.loads(x), replication, named(y and json.loads(y)), kind, error, final == 1, *rest
             )
-            for round_, x, replication, y, kind, error, final, *rest in _rows(journal, "attempts", columns)
+            for round_, x, replication, y, kind, error, final, *rest in journal.attempts()
         ]
     return Run(
         problem.get("name") or directory.resolve().name,
@@ -177,13 +163,3 @@ def read_run(directory: Path) -> Run:
 
 def named(outputs: Any) -> dict[str, float]:
     return {} if outputs is None else labelled(outputs)
-
-
-def _rows(journal: Reader, table: str, columns: str, leg: int | None = None) -> Iterator[list[Any]]:
-    """In pages, since the writer cannot commit during a read."""
-    where = "" if leg is None else f"AND +leg = {leg}"  # the plus keeps SQLite to the order of the rows
-    sql = f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? {where} ORDER BY rowid LIMIT {_PAGE}"
-    last = 0
-    while rows := journal.query(sql, last):
-        last = rows[-1][0]
-        yield from (row[1:] for row in rows)

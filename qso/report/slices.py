@@ -12,7 +12,8 @@ from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, Plot
 from qso.report.history import most_moved
 from qso.report.local import local_model
-from qso.report.record import RESERVED, Run
+from qso.report.record import Run
+from qso.solvers.store import VALIDATION
 
 _MOST_OUTPUTS = 4
 _MOST_VARIABLES = 5
@@ -23,7 +24,7 @@ def slices(run: Run) -> Plot | None:
         return None
     names, values = _outputs(run)
     replications = np.array([attempt.replication for attempt in run.successes])
-    usable = np.isfinite(values).all(axis=1) & (replications < RESERVED)
+    usable = np.isfinite(values).all(axis=1) & (replications < VALIDATION)
     if not usable.any():
         return None
     centre = run.coordinates(run.answer.x)

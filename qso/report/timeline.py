@@ -8,8 +8,9 @@ from matplotlib.colors import LinearSegmentedColormap
 from qso.core.arrays import Mask
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, GREY, IDLE, ORANGE, PURPLE, RED, Plot
-from qso.report.record import RESERVED, Run
+from qso.report.record import Run
 from qso.report.usage import PAUSE, Usage, time_unit
+from qso.solvers.store import VALIDATION
 
 _MOST_BARS = 1500
 _MOST_LABELS = 24
@@ -30,7 +31,7 @@ def workers(run: Run, usage: Usage) -> Plot:
     edges = np.linspace(0, usage.span, _BINS + 1)
     busy = usage.busy(edges)
     kinds = np.array(
-        [3 + a.final if a.failed else 2 if a.failure else a.replication >= RESERVED for a in run.attempts]
+        [3 + a.final if a.failed else 2 if a.failure else a.replication >= VALIDATION for a in run.attempts]
     )
     crowded = len(kinds) > _MOST_BARS
     if crowded:

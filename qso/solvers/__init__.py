@@ -1,1 +1,1 @@
-"""The methods. A solver chooses points: it has no files, clocks or processes."""
+"""A solver asks for simulations and is told their results. It has no file, clock or thread."""

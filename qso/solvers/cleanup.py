@@ -5,42 +5,49 @@ from collections.abc import Sequence
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.driver.evaluator import CLEAN_UP, Evaluator
-from qso.solvers.ranking import Samples, ocba
+from qso.numerics.differences import jacobian
+from qso.solvers.protocol import Asking
+from qso.solvers.ranking import Observations, ocba
+from qso.solvers.search import Search
+from qso.solvers.store import CLEAN_UP
+
+_FIRST_SHARE = 3  # a first look, which settles what is feasible, takes at most one part in this many
+_MOST_FIRST = 30  # replications
+_STEP = 1e-3  # of a replication's deviation from the mean, for the objective's slope
 
 
-def clean_up(evaluator: Evaluator, points: Sequence[Array], budget: int) -> Array | None:
+def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Array | None]:
     """Recommends and returns the best point, unless none is feasible or the budget is too small to tell."""
     points = list({x.tobytes(): x for x in points}.values())
-    budget = min(budget, evaluator.remaining)
-    first = min(budget // max(3 * len(points), 1), 30)
+    budget = min(budget, search.remaining)
+    first = min(budget // max(_FIRST_SHARE * len(points), 1), _MOST_FIRST)
     if len(points) < 2 or first < 1:
         return None
-    # A first look settles what is feasible. The rest goes to OCBA, on each objective's linear part.
-    first = max(first, 2) if evaluator.problem.constraints else 2
-    evaluator.simulate(((x, CLEAN_UP + r) for r in range(first) for x in points), in_slots=True)
-    functions = evaluator.functions
-    means = [(x, evaluator.point(x).mean(range(CLEAN_UP, CLEAN_UP + first))) for x in points]
+    search.explain("it compares %d answers on fresh replications", len(points))
+    first = max(first, 2) if search.problem.constraints else 2
+    if not (yield from search.simulate((x, CLEAN_UP + r) for r in range(first) for x in points)):
+        return None
+    functions = search.functions
+    means = [(x, search.store[x].mean(range(CLEAN_UP, CLEAN_UP + first))) for x in points]
     rivals = [(x, y) for x, y in means if y is not None and not functions.violation(functions(x, y))]
 
-    def observe(wanted: list[tuple[int, int]]) -> list[float]:
-        evaluator.simulate(((rivals[i][0], CLEAN_UP + r) for i, r in wanted), in_slots=True)
+    def observe(wanted: list[tuple[int, int]]) -> Asking[list[float]]:
+        yield from search.simulate((rivals[i][0], CLEAN_UP + r) for i, r in wanted)
         return [
-            linearised(*rivals[i], evaluator.point(rivals[i][0]).outputs[CLEAN_UP + r]) for i, r in wanted
+            linearised(*rivals[i], search.store[rivals[i][0]].outputs.get(CLEAN_UP + r)) for i, r in wanted
         ]
 
-    def linearised(x: Array, around: Array, y: Array | None) -> float:
-        here = functions(x, around)[0]
-        return (
-            np.nan
-            if y is None
-            else here + (functions.modelled(x, around + 1e-3 * (y - around))[0] - here) / 1e-3
-        )
+    def linearised(x: Array, mean: Array, y: Array | None) -> float:
+        """OCBA needs a value for each replication, but the objective is a function of their mean."""
+        if y is None:
+            return np.nan
+        slope = jacobian(lambda v: functions.modelled(x, v)[:1], mean, [_STEP * (y - mean)], _STEP)
+        return functions(x, mean)[0] + slope.item()
 
-    samples = Samples(observe, len(rivals), budget - first * (len(points) - len(rivals)))
-    if not rivals or (best := ocba(samples, evaluator.plan.batch)) is None:
+    observations = Observations(observe, len(rivals), budget - first * (len(points) - len(rivals)))
+    if not rivals or (best := (yield from ocba(observations, search.plan.batch))) is None or search.halted:
         return None
     x, y = rivals[best]
-    longer = evaluator.point(x).mean(range(CLEAN_UP, CLEAN_UP + len(samples.values[best])))
-    evaluator.recommend(x, y if longer is None or functions.violation(functions(x, longer)) else longer)
+    longer = search.store[x].mean(range(CLEAN_UP, CLEAN_UP + len(observations.values[best])))
+    search.recommend(x, y if longer is None or functions.violation(functions(x, longer)) else longer)
     return x

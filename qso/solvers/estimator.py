@@ -1,6 +1,7 @@
 """The gradient estimator (thesis §2.4.2): fit a quadratic, test it, and shrink until it passes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -10,10 +11,11 @@ from pydantic import Field, field_validator, model_validator
 
 from qso import quadfit
 from qso.core.arrays import Array, Mask
-from qso.core.errors import ProblemError, SimulationError
+from qso.core.errors import ProblemError
 from qso.core.outputs import imputed
 from qso.core.settings import Table
-from qso.solvers.path import Sample, SamplePath
+from qso.solvers.protocol import Asking
+from qso.solvers.samples import Rows, Sample, SamplePath
 
 _CROWDED = 0.05  # points nearer to each other than this share of the radius count as one
 
@@ -70,33 +72,35 @@ class Estimate:
     """Accepted as a trend under white noise, not as a close fit."""
 
 
-class NoFit(SimulationError):
-    """Too many simulations fail near the point."""
-
-
 class Estimator:
     def __init__(self, options: EstimatorOptions, rng: np.random.Generator) -> None:
         self.options, self.rng = options, rng
         self.radius = self.ceiling = options.radius
         self.poor: dict[bytes, float] = {}  # the radius to go on from, where no fit was accepted
 
-    def estimate(self, path: SamplePath, centre: Sample, tested: Mask) -> Estimate:
-        """Only the `tested` outputs have to pass."""
+    def estimate(self, path: SamplePath, centre: Sample, tested: Mask) -> Asking[Estimate | None]:
+        """Only the `tested` outputs have to pass. None if too many simulations fail near the centre."""
         options, key = self.options, centre.x.tobytes()
         radius = min(self.poor.pop(key, self.radius), self.ceiling)
         estimate = None
         for fits in range(options.max_fits):
-            samples = self._gather(path, centre, radius, at_least=options.extra_points if fits else 0)
+            rows = yield from self._gather(path, centre, radius, at_least=options.extra_points if fits else 0)
+            if path.samples.search.halted:
+                return None
             smaller = options.shrink * radius
-            if len(samples) > quadfit.coefficient_count(centre.z.size):
-                distances, fit = self._fit(samples, centre, radius, tested)
+            if len(rows) > quadfit.coefficient_count(centre.z.size):
+                distances, fit = self._fit(
+                    path.samples.z[rows], imputed(path.samples.y[rows]), centre, radius, tested
+                )
                 close = (fit.adjusted_r_squared if options.adjusted else fit.r_squared) >= options.r_squared
                 white = options.normality_test & fit.white(options.significance)
                 rejected = tested & ~close & ~white
                 estimate = Estimate(fit, radius, not rejected.any(), noisy=bool((tested & ~close).any()))
                 first = int(tested.argmax())
                 statistics = (fit.adjusted_r_squared[first], fit.w_squared[first], fit.skewness[first])
-                path.evaluator.note_fit(radius, partial(tuple, statistics))
+                path.samples.search.note_fit(radius, partial(tuple, statistics))
+                verdict = "accepted" if estimate.accepted else "rejected, so the radius shrinks"
+                path.samples.search.explain("the fit within a radius of %.3g is %s", radius, verdict)
                 if estimate.accepted:
                     # Under noise, a wider sample gives the better slope for as long as it passes.
                     self.radius = min(radius * (1 + options.shrink * estimate.noisy), self.ceiling)
@@ -107,26 +111,29 @@ class Estimator:
                 break
             radius = max(smaller, options.min_radius)
         self.poor[key] = radius
-        if estimate is None:
-            raise NoFit(f"too many simulations fail near x = {centre.x} to estimate a gradient")
         return estimate
 
-    def _gather(self, path: SamplePath, centre: Sample, radius: float, at_least: int) -> list[Sample]:
+    def sample(self, path: SamplePath, zs: Sequence[Array] | Array) -> Asking[Rows]:
+        """A stored point stands for any that is within `same_point` of it."""
+        near = [path.rows_near(z, self.options.same_point, norm=1) for z in zs]
+        points = [path.samples.z[rows[0]] if rows else z for z, rows in zip(zs, near, strict=True)]
+        return (yield from path.samples.simulate(points, path.replications))
+
+    def _gather(self, path: SamplePath, centre: Sample, radius: float, at_least: int) -> Asking[list[int]]:
         """The stored points in the radius, and one batch of new ones for those that are missing."""
-        stored = np.array([sample.z for sample in path.within(centre.z, radius)])
+        stored = path.samples.z[path.rows_near(centre.z, radius * (1 + 1e-9))]
         missing = self.options.points_needed(centre.z.size) - _distinct(stored, _CROWDED * radius)
         # Stored points may be many and yet lie on one line, as those of a line search do.
         spread = np.linalg.svd(quadfit.design((stored - centre.z) / radius), compute_uv=False)
         unspanned = quadfit.coefficient_count(centre.z.size) - int((spread > 1e-4 * spread[0]).sum())
         if (count := max(missing, unspanned, at_least)) > 0:
             reach = radius * self.options.sampling_fraction
-            path.evaluate(path.space.sample(centre.z, reach, count, self.rng))
-        return path.within(centre.z, radius)
+            yield from self.sample(path, path.samples.space.sample(centre.z, reach, count, self.rng))
+        return path.rows_near(centre.z, radius * (1 + 1e-9))
 
     def _fit(
-        self, samples: list[Sample], centre: Sample, radius: float, tested: Mask
+        self, z: Array, y: Array, centre: Sample, radius: float, tested: Mask
     ) -> tuple[Array, quadfit.Fit]:
-        z, y = np.array([s.z for s in samples]), imputed(np.array([s.y for s in samples]))
         fit = quadfit.fit(z, y, centre.z, radius)
         count = max(math.ceil(self.options.fit_fraction * len(z)), quadfit.coefficient_count(z.shape[1]) + 1)
         if count < len(z):  # only this share of the points has to fit

@@ -5,7 +5,7 @@ is run in stages, each from the best point so far, and the radius shrinks betwee
 """
 
 import warnings
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -15,17 +15,21 @@ from scipy import optimize
 
 from qso import nlp
 from qso.core.arrays import Array
-from qso.core.functions import differentiate
 from qso.core.streams import solver_generator
-from qso.driver.evaluator import Evaluator
+from qso.numerics.differences import jacobian
 from qso.numerics.space import Space
-from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions, NoFit
-from qso.solvers.path import Incumbent, Sample, SamplePath
-from qso.solvers.start import best_stored, footholds
+from qso.solvers.callbacks import Answer, replayed
+from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.samples import SamplePath
+from qso.solvers.search import Search
+from qso.solvers.start import ONE_POINT, first_success, starting_point
 
 _REJECTED_TRIALS = 3  # short steps in a row that fail before a stage ends
 _LONGEST_PATH = 1024
 _ITERATIONS = 200  # of one stage
+
+Evaluate = Callable[[Array], Array]
 
 
 class Options(EstimatorOptions):
@@ -34,68 +38,60 @@ class Options(EstimatorOptions):
     tolerance: float = Field(default=1e-4, gt=0)
 
 
-def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
+def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     """With replications left open, the path is made four times as long whenever it has been solved."""
-    seed = evaluator.plan.seed if options.sampling_seed is None else options.sampling_seed
-    rng = solver_generator(seed, evaluator.leg)
+    rng = (
+        search.generator()
+        if options.sampling_seed is None
+        else solver_generator(options.sampling_seed, search.leg)
+    )
     fit_cost = options.points_needed(space.dimension)
-    start, length = best_stored(evaluator, space)
-    replications = evaluator.plan.replications or length
+    start, length = starting_point(search, space)
+    replications = search.plan.replications or length
     while True:
-        search = _Search(SamplePath(evaluator, space, replications, options.same_point), options, rng)
-        try:
-            reason = search.run(start)
-        finally:
-            search.take_stock()
-        settled = replications > 1 and np.linalg.norm(search.best.z - start) <= options.tolerance
-        start, replications = search.best.z, 4 * replications
-        affordable = evaluator.remaining >= 4 * replications * fit_cost and replications <= _LONGEST_PATH
-        if evaluator.plan.replications or settled or not affordable:
-            return reason
+        path = SamplePath.first(search, space, replications, one_round=True)
+        reason = yield from _Minimisation(path, options, rng).run(start)
+        if path.best is None or search.halted:
+            return Stop(None)
+        settled = replications > 1 and np.linalg.norm(path.samples.z[path.best] - start) <= options.tolerance
+        start, replications = path.samples.z[path.best], 4 * replications
+        affordable = search.remaining >= 4 * replications * fit_cost and replications <= _LONGEST_PATH
+        if search.plan.replications or settled or not affordable:
+            return Stop(reason)
 
 
-class _StageOver(Exception):
-    pass
-
-
-class _Search:
-    """Minimises over one sample path, and recommends the best point of it that has been simulated."""
+class _Minimisation:
+    """Over one sample path, in stages."""
 
     def __init__(self, path: SamplePath, options: Options, rng: np.random.Generator) -> None:
-        self.path, self.options = path, options
-        self.estimator = Estimator(options, rng)
-        self._incumbent = Incumbent(path)
-        self.take_stock = self._incumbent.take_stock
+        self.path, self.options, self.estimator = path, options, Estimator(options, rng)
 
-    @property
-    def best(self) -> Sample:
-        assert self._incumbent.best
-        return self._incumbent.best
+    def sample(self, zs: Array) -> Asking[int | None]:
+        """The row of the first point."""
+        rows = yield from self.estimator.sample(self.path, zs)
+        self.path.recommend_best()
+        return rows[0]
 
-    def run(self, start: Array) -> str:
-        for zs in footholds(self.path.evaluator, self.path.space, start, self.estimator.rng):
-            self.path.evaluate(zs)
-            self.take_stock()
-            if self._incumbent.best:
-                break
-        if self.path.space.dimension == 0:
-            return "the bounds and linear constraints leave only one point"
-        origin, margin = self.best, np.zeros_like(self.path.evaluator.functions.lower)
-        idle = drowned = 0
-        while True:
-            stage = _Stage(self, origin, margin)
-            with suppress(_StageOver, NoFit):
-                stage.run()
-            self.take_stock()
-            if stage.estimate is None:
+    def run(self, start: Array) -> Asking[str | None]:
+        path, samples, search = self.path, self.path.samples, self.path.samples.search
+
+        def evaluate(zs: Array) -> Asking[int | None]:
+            yield from self.sample(zs)
+            return path.best
+
+        origin = yield from first_success(search, samples.space, start[None], self.estimator.rng, evaluate)
+        if origin is None or not samples.space.dimension:
+            return ONE_POINT
+        margin, idle, drowned = np.zeros_like(search.functions.lower), 0, 0
+        while not search.halted:
+            search.explain("it runs %s from the best point", self.options.solver)
+            yield from (stage := _Stage(self, origin, margin)).run()
+            if stage.estimate is None or path.best is None:
                 return "too many simulations fail near the best point to go further"
             # SQP nears a curved constraint from outside, so its last point may be the one to go on from.
-            end = (
-                stage.iterate
-                if stage.almost_feasible() and self.values(stage.iterate)[0] < self._incumbent.objective
-                else self.best
-            )
-            moved, radius = float(np.linalg.norm(end.z - origin.z)), stage.estimate.radius
+            lower = samples.values[stage.iterate, 0] < samples.values[path.best, 0]
+            end = stage.iterate if stage.almost_feasible() and lower else path.best
+            moved, radius = float(np.linalg.norm(samples.z[end] - samples.z[origin])), stage.estimate.radius
             origin, margin = end, stage.margin_needed()
             if moved >= radius:
                 idle = drowned = 0
@@ -109,7 +105,7 @@ class _Search:
             else:
                 idle = idle + 1 if moved <= self.options.tolerance else 0
                 if (
-                    idle >= (2 if end is self.best else 4) and not drowned
+                    idle >= (2 if end == path.best else 4) and not drowned
                 ) or radius <= self.options.min_radius:
                     return "smaller radii no longer move the best point"
                 shrink = self.options.shrink
@@ -117,31 +113,30 @@ class _Search:
                     np.clip(moved, shrink ** (1 if stage.estimate.noisy else 2) * radius, shrink * radius),
                     self.options.min_radius,
                 )
-
-    def values(self, sample: Sample) -> Array:
-        return self.path.evaluator.functions(sample.x, sample.y)
+        return None
 
 
 class _Stage:
     """One run of the NLP solver. SciPy's get the simulation's values, and only derivatives from the model."""
 
-    def __init__(self, search: _Search, start: Sample, margin: Array) -> None:
-        self._search, self._space = search, search.path.space
-        self._functions = search.path.evaluator.functions
-        self._margin, self._region = margin, self._space.region_at(start.z)
+    def __init__(self, owner: _Minimisation, start: int, margin: Array) -> None:
+        self._owner, self._samples, self._search = owner, owner.path.samples, owner.path.samples.search
+        self._functions, self._margin = self._search.functions, margin
+        self._region = self._samples.space.region_at(self._samples.z[start])
         self.iterate = start
-        self._trials: dict[bytes, Sample | None] = {}
-        self._jacobians: dict[bytes, Array] = {}
-        self._rejected = 0
         self.estimate: Estimate | None = None
+        self._trials: dict[bytes, int | None] = {}
+        self._jacobians: dict[int, Array] = {}
+        self._rejected = 0
+        self._over = False
 
-    def run(self) -> None:
-        start, region = self.iterate.z, self._region
-        slopes = np.linalg.norm(self._jacobian(start), axis=1)
-        assert self.estimate
-        radius = self.estimate.radius
+    def run(self) -> Asking[None]:
+        start, region = self._samples.z[self.iterate], self._region
+        if (first := (yield from self._jacobian(start))) is None or self.estimate is None:
+            return
+        slopes, radius = np.linalg.norm(first, axis=1), self.estimate.radius
         if slopes[0] > 0:  # the part of the slope that presses against the bounds moves nothing
-            descent = region.nearest(start - radius * self._jacobian(start)[0] / slopes[0]) - start
+            descent = region.nearest(start - radius * first[0] / slopes[0]) - start
             slopes[0] *= max(np.linalg.norm(descent) / radius, 0.1)
         # In these units each function has slope 1, and a first step of length 1 is two radii long.
         # It is shorter along directions in which the fit curves up, as Newton's step would be.
@@ -149,27 +144,43 @@ class _Stage:
         curvatures, axes = np.linalg.eigh(self._hessian(np.eye(units.size)[0] / units) * (2 * radius) ** 2)
         step = 2 * radius * axes / np.sqrt(np.clip(curvatures, 1.0, 1e8))
         offset = np.zeros_like(units)
-        offset[0] = self._values(start)[0]
+        offset[0] = self._samples.values[self.iterate, 0]
 
-        solver = self._search.options.solver
-        values_at, jacobian_at = self._values, self._jacobian
-        if solver == "mcp":
-            values_at, jacobian_at = self._modelled, partial(differentiate, self._modelled)
+        def stated(values_at: Evaluate, jacobian_at: Evaluate, hessian_at: Evaluate) -> dict[str, Any]:
+            return self._problem(
+                lambda u: (values_at(start + step @ u) - offset) / units,
+                lambda u: jacobian_at(start + step @ u) @ step / units[:, None],
+                lambda weights: step.T @ hessian_at(weights / units) @ step,
+                optimize.LinearConstraint(region.faces @ step / radius, ub=region.slack(start) / radius),
+                units,
+            )
 
-        def values(u: Array) -> Array:
-            return (values_at(start + step @ u) - offset) / units
+        def by_scipy(answer: Answer) -> None:
+            def asking(function: Callable[[Array], Any]) -> Evaluate:
+                return lambda argument: answer(partial(function, argument))
 
-        def jacobian(u: Array) -> Array:
-            return jacobian_at(start + step @ u) @ step / units[:, None]
+            solver = self._owner.options.solver
+            options = {"maxiter": _ITERATIONS} | (
+                {"ftol": 1e-8} if solver == "slsqp" else {"gtol": 1e-7, "xtol": 1e-4}
+            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="scipy.optimize")
+                problem = stated(*map(asking, (self._values, self._jacobian, self._hessian)))
+                optimize.minimize(method=solver, options=options, **problem)
 
-        def hessian(weights: Array) -> Array:
-            return step.T @ self._hessian(weights / units) @ step
+        if self._owner.options.solver == "mcp":
+            yield from self._follow_fits(
+                stated(self._modelled, partial(_central, self._modelled), self._hessian), step, units
+            )
+        else:
+            yield from replayed(by_scipy)
 
+    def _problem(
+        self, values: Evaluate, slopes: Evaluate, hessian: Evaluate, linear: Any, units: Array
+    ) -> dict[str, Any]:
+        """The arguments of `scipy.optimize.minimize`."""
         lower, upper = self._functions.lower + self._margin, self._functions.upper - self._margin
-        curved = solver != "slsqp"
-        constraints = [
-            optimize.LinearConstraint(region.faces @ step / radius, ub=region.slack(start) / radius)
-        ] * bool(region.faces.size)
+        curved, constraints = self._owner.options.solver != "slsqp", [linear] * bool(linear.A.size)
         for rows in (np.flatnonzero(lower == upper), np.flatnonzero(lower < upper)):
             pick = np.eye(units.size)[rows + 1]
             constraints += [
@@ -177,53 +188,47 @@ class _Stage:
                     lambda u, pick=pick: pick @ values(u),
                     lower[rows] / units[rows + 1],
                     upper[rows] / units[rows + 1],
-                    jac=lambda u, pick=pick: pick @ jacobian(u),
+                    jac=lambda u, pick=pick: pick @ slopes(u),
                     hess=(lambda u, v, pick=pick: hessian(v @ pick)) if curved else None,
                 )
             ] * bool(rows.size)
-        problem: dict[str, Any] = {
+        return {
             "fun": lambda u: values(u)[0],
-            "x0": np.zeros_like(start),
-            "jac": lambda u: jacobian(u)[0],
+            "x0": np.zeros(self._samples.space.dimension),
+            "jac": lambda u: slopes(u)[0],
             "hess": (lambda u: hessian(np.eye(units.size)[0])) if curved else None,
             "constraints": constraints,
         }
-        if solver == "mcp":
-            self._follow_fits(problem, step, units)
-            return
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="scipy.optimize")
-            options = {"gtol": 1e-7, "xtol": 1e-4} if curved else {"ftol": 1e-8}
-            optimize.minimize(method=solver, options={"maxiter": _ITERATIONS} | options, **problem)
 
-    def _follow_fits(self, problem: dict[str, Any], step: Array, units: Array) -> None:
+    def _follow_fits(self, problem: dict[str, Any], step: Array, units: Array) -> Asking[None]:
         """Solve each fit's own problem within a box, and fit again where the simulation bears it out.
 
         The complementarity solver needs a gradient at every trial point, which only a fit gives cheaply.
         """
-        start, u, reach = self.iterate.z, problem["x0"], 1.0
+        start, u, reach = self._samples.z[self.iterate], problem["x0"], 1.0
         for _ in range(_ITERATIONS):
             box = optimize.Bounds(u - reach, u + reach)
             trial = nlp.minimize(**problem | {"x0": u}, bounds=box, options={"maxiter": 20}).x
             if (length := np.abs(trial - u).max()) < 1e-4:
                 return
-            if self._better(start + step @ trial, units):
-                self._jacobian(start + step @ trial)
+            row = yield from self._sample(start + step @ trial)
+            if row is not None and self._is_better(row, units):
+                yield from self._jacobian(start + step @ trial)
                 u, reach = trial, max(reach, 2 * length)
             else:
                 reach = length / 4
+            if self._over:
+                return
 
-    def _better(self, z: Array, units: Array) -> bool:
-        """Whether the simulation at z beats the iterate in the objective, or else in the constraints."""
-        if (sample := self._sample(z)) is None:
-            return False
-        new, old = self._search.values(sample), self._search.values(self.iterate)
+    def _is_better(self, row: int, units: Array) -> bool:
+        """Whether a simulation beats the iterate in the objective, or else in the constraints."""
+        new, old = self._samples.values[[row, self.iterate]]
         nearer = (self._functions.excess(new) - self._functions.excess(old)) @ (1 / units[1:]) < 0
         return bool(new[0] < old[0] or nearer)
 
     def almost_feasible(self) -> bool:
         """Whether the last point is infeasible, but within a radius of meeting each constraint."""
-        values = self._search.values(self.iterate)
+        values = self._samples.values[self.iterate]
         return bool(
             self._functions.violation(values) and (self._functions.excess(values) <= self._reach()).all()
         )
@@ -232,7 +237,7 @@ class _Stage:
         """By how much to tighten each inequality, if this stage came to rest just outside it."""
         if not self.almost_feasible():
             return self._margin / 4
-        margin = self._margin / 2 + self._functions.excess(self._search.values(self.iterate))
+        margin = self._margin / 2 + self._functions.excess(self._samples.values[self.iterate])
         return np.minimum(
             margin, np.minimum(0.1 * self._reach(), (self._functions.upper - self._functions.lower) / 4)
         )
@@ -240,62 +245,72 @@ class _Stage:
     def _reach(self) -> Array:
         """How much each constraint changes over a radius."""
         assert self.estimate
-        return np.linalg.norm(self._jacobians[self.iterate.x.tobytes()][1:], axis=1) * self.estimate.radius
+        return np.linalg.norm(self._jacobians[self.iterate][1:], axis=1) * self.estimate.radius
 
     def drowned(self) -> bool:
         """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
         assert self.estimate
-        tested = self._functions.note_use(self.iterate.x, self.iterate.y)
-        return self.estimate.noisy and bool((self.estimate.fit.adjusted_r_squared[tested] < 0.5).any())
+        return self.estimate.noisy and bool(
+            (self.estimate.fit.adjusted_r_squared[self._functions.used] < 0.5).any()
+        )
 
-    def _sample(self, z: Array) -> Sample | None:
+    def _sample(self, z: Array) -> Asking[int | None]:
         if z.tobytes() not in self._trials:
-            if not np.isfinite(z).all() or np.abs(z).max() > 1e30:
-                raise _StageOver
-            if self.estimate and np.linalg.norm(z - self.iterate.z) < self.estimate.radius:
+            if self.estimate and np.linalg.norm(z - self._samples.z[self.iterate]) < self.estimate.radius:
                 self._rejected += 1
-                if self._rejected > _REJECTED_TRIALS:
-                    raise _StageOver
-            (sample,) = self._search.path.evaluate([z])
-            self._search.take_stock()
-            self._trials[z.tobytes()] = (
-                sample if sample and np.isfinite(self._search.values(sample)).all() else None
-            )
+            self._over |= self._rejected > _REJECTED_TRIALS or not np.abs(z).max() <= 1e30
+            self._trials[z.tobytes()] = None if self._over else (yield from self._owner.sample(z[None]))
+            self._over |= self._search.halted
         return self._trials[z.tobytes()]
 
-    def _values(self, z: Array) -> Array:
-        slopes = self._jacobians[self.iterate.x.tobytes()]
-        if sample := self._sample(z):
+    def _values(self, z: Array) -> Asking[Array | None]:
+        """Like `_jacobian`, it gives None once the stage is over."""
+        slopes, row = self._jacobians[self.iterate], (yield from self._sample(z))
+        if self._over:
+            return None
+        if row is not None:
             # trust-constr also asks outside the region, where the functions are continued linearly.
-            return self._search.values(sample) + (0 if self._region.holds(z) else slopes @ (z - sample.z))
+            return self._samples.values[row] + (
+                0 if self._region.holds(z) else slopes @ (z - self._samples.z[row])
+            )
         # A failure looks like a step uphill, which makes the solver go back. No fit sees this value.
-        values = self._search.values(self.iterate)
-        values[0] += max(
-            np.linalg.norm(slopes[0]) * np.linalg.norm(z - self.iterate.z), 1e-9 * abs(values[0])
+        values, distance = (
+            self._samples.values[self.iterate].copy(),
+            np.linalg.norm(z - self._samples.z[self.iterate]),
         )
+        values[0] += max(np.linalg.norm(slopes[0]) * distance, 1e-9 * abs(values[0]))
         return values
 
-    def _jacobian(self, z: Array) -> Array:
-        if (sample := self._sample(z)) is None:
-            return self._jacobians[self.iterate.x.tobytes()]
-        if (key := sample.x.tobytes()) not in self._jacobians:
-            search, tested = self._search, self._functions.note_use(sample.x, sample.y)
-            estimate = search.estimator.estimate(search.path, sample, tested)
-            search.take_stock()
-            creeping = np.linalg.norm(sample.z - self.iterate.z) < 0.01 * estimate.radius
-            self.iterate, self.estimate, self._rejected = sample, estimate, self._rejected * int(creeping)
-            self._jacobians[key] = differentiate(self._modelled, sample.z)
-        return self._jacobians[key]
+    def _jacobian(self, z: Array) -> Asking[Array | None]:
+        row, path = (yield from self._sample(z)), self._owner.path
+        if row is not None and row not in self._jacobians and not self._over:
+            estimate = yield from self._owner.estimator.estimate(
+                path, self._samples[row], self._functions.used
+            )
+            path.recommend_best()
+            self._over = estimate is None
+            if estimate:
+                creeping = (
+                    np.linalg.norm(self._samples.z[row] - self._samples.z[self.iterate])
+                    < 0.01 * estimate.radius
+                )
+                self.iterate, self.estimate, self._rejected = row, estimate, self._rejected * int(creeping)
+                self._jacobians[row] = _central(self._modelled, self._samples.z[row])
+        return None if self._over else self._jacobians[self.iterate if row is None else row]
 
     def _hessian(self, weights: Array) -> Array:
         def slope(z: Array) -> Array:
-            return differentiate(lambda v: weights[None] @ self._modelled(v), z, 1e-4)[0]
+            return _central(lambda v: weights[None] @ self._modelled(v), z, 1e-4)[0]
 
-        hessian = differentiate(slope, self.iterate.z, 1e-4)
+        hessian = _central(slope, self._samples.z[self.iterate], 1e-4)
         return (hessian + hessian.T) / 2
 
     def _modelled(self, z: Array) -> Array:
         """f and c, with outputs from the last fit, shifted to agree with the simulation at its centre."""
         assert self.estimate
-        model = self.estimate.fit.model
-        return self._functions.modelled(self._space.lift(z), self.iterate.y + model(z) - model.value)
+        model, y = self.estimate.fit.model, self._samples.y[self.iterate]
+        return self._functions.modelled(self._samples.space.lift(z), y + model(z) - model.value)
+
+
+def _central(fun: Evaluate, z: Array, step: float = 1e-6) -> Array:
+    return jacobian(fun, z, step * np.eye(z.size), step, central=True)

@@ -6,17 +6,17 @@ from typing import Any
 
 from qso.core.errors import ProblemError, suggest
 from qso.core.settings import Table
-from qso.driver.evaluator import Evaluator
 from qso.numerics.space import Space
 from qso.quadfit import coefficient_count
 from qso.solvers import compass, gradient, mixed, random, spsa, trust
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.search import Search
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    solve: Callable[[Evaluator, Space, Any], str]
-    """Recommends points to the gateway. Returns the reason for stopping, unless the gateway halts it."""
+    solve: Callable[[Search, Space, Any], Asking[Stop]]
     options: type[Table]
     default_budget: Callable[[int], int]
     """For one replication a point, given the dimension."""

@@ -10,85 +10,81 @@ from dataclasses import replace
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.problem import Problem
-from qso.driver.branch import Branch
-from qso.driver.evaluator import BudgetSpent, Evaluator, Stalled
-from qso.numerics.region import EmptyRegion
+from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.solvers import trust
 from qso.solvers.cleanup import clean_up
 from qso.solvers.neighbours import neighbours
-from qso.solvers.path import Incumbent, SamplePath
-from qso.solvers.start import NoFoothold
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.samples import SamplePath
+from qso.solvers.search import Search
+from qso.solvers.trust import constants as c
 
 
-def solve(evaluator: Evaluator, space: Space, options: trust.Options) -> str:
+def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
     if not space.integers or not space.dimension:
-        return trust.solve(evaluator, space, options)
-    budget, mixed = evaluator.remaining, _held(evaluator, space, space.origin)[1].dimension > 0
+        return (yield from trust.solve(search, space, options))
+    budget, mixed = search.remaining, _held(search, space, space.origin).dimension > 0
+    tolerance = c.RELAXED_TOLERANCE / space.scale[space.integers].max()
     coarse = options.model_copy(
-        update={"tolerance": 0.2 / space.scale[space.integers].max(), "restarts": min(options.restarts, 2)}
+        update={"tolerance": tolerance, "restarts": min(options.restarts, c.RELAXED_RESTARTS)}
     )
-    relaxed = Branch(evaluator, evaluator.start, max(int(budget * (0.55 if mixed else 0.8)), 1), follow=True)
-    with suppress(BudgetSpent, Stalled):
-        trust.solve(relaxed, space, coarse)
+    share = c.RELAXED_SHARE_IF_MIXED if mixed else c.RELAXED_SHARE
+    relaxed = search.branch(search.start, max(int(budget * share), 1), leads=True)
+    (stop,) = yield from search.run_branches([trust.solve(relaxed, space, coarse)])
     if not relaxed.history:
-        raise BudgetSpent
-    if evaluator.plan.replications:
-        return _descend(evaluator, space, options, mixed)
+        return Stop(None)
+    if search.plan.replications:
+        return (yield from _search_neighbours(search, space, options, mixed))
 
-    x = relaxed.best[0]
-    evaluator.settled = relaxed.settled
-    chosen = clean_up(
-        evaluator, [x, *neighbours(space, x)], int(0.15 * budget) if mixed else evaluator.remaining
-    )
-    if mixed:
-        _tune(evaluator, space, x if chosen is None else chosen, options, evaluator.remaining, follow=True)
-    if not relaxed.settled:
-        raise BudgetSpent
-    return "no whole neighbour is found to be better"
+    x = relaxed.history[-1].x
+    allowance = int(c.NEIGHBOUR_SHARE * budget) if mixed else search.remaining
+    chosen = yield from clean_up(search, [x, *neighbours(space, x)], allowance)
+    if mixed and not search.halted:
+        yield from _tune(search, space, x if chosen is None else chosen, options, leads=True)
+    return search.stop("no whole neighbour is found to be better" if stop.settled else None, stop.settled)
 
 
-def _descend(evaluator: Evaluator, space: Space, options: trust.Options, mixed: bool) -> str:
-    """On a sample path: widen the neighbourhood for as long as it holds nothing better."""
-    length = evaluator.plan.replications or 1
-    local, tuned, level = (
-        options.model_copy(update={"restarts": 0, "radius": options.radius / 4}),
-        set[bytes](),
-        0,
-    )
-    while level < 3:
-        incumbent = Incumbent(SamplePath(evaluator, space, length))
-        if (best := incumbent.best) is None:
-            raise NoFoothold
-        points = [best.x] if level == 0 else neighbours(space, best.x, pairs=level == 2)
-        try:
-            evaluator.simulate(((x, r) for x in points for r in range(length)), in_slots=True)
-            for x in points if mixed and level < 2 else ():
-                if x[space.integers].tobytes() not in tuned:
-                    tuned.add(x[space.integers].tobytes())
-                    fineness = {} if level == 0 else {"tolerance": max(options.tolerance, 0.01)}
-                    _tune(evaluator, space, x, local.model_copy(update=fineness), evaluator.remaining)
-        finally:
-            after = Incumbent(SamplePath(evaluator, space, length)).best
-        assert after
-        moved = (after.x != best.x)[space.integers].any()
-        tuned -= {after.x[space.integers].tobytes()} if moved else set()
+def _search_neighbours(search: Search, space: Space, options: trust.Options, mixed: bool) -> Asking[Stop]:
+    """On a sample path: the point itself, then its neighbours, then pairs of steps, while none is better."""
+    length = search.plan.replications or 1
+    local = options.model_copy(update={"restarts": 0, "radius": options.radius * c.TUNING_RADIUS})
+    rough = local.model_copy(update={"tolerance": max(options.tolerance, c.NEIGHBOUR_TOLERANCE)})
+
+    def best_point() -> Array | None:
+        path = SamplePath.first(search, space, length)
+        return None if path.best is None else path.samples.x[path.best]
+
+    tuned, level, best = set[bytes](), 0, best_point()
+    while level < 3 and best is not None:
+        points = [best] if level == 0 else neighbours(space, best, pairs=level == 2)
+        search.explain("it compares %d whole points at or near the best", len(points))
+        whole = yield from search.simulate((x, r) for x in points for r in range(length))
+        for x in points if whole and mixed and level < 2 else ():
+            if x[space.integers].tobytes() not in tuned:
+                tuned.add(x[space.integers].tobytes())
+                yield from _tune(search, space, x, rough if level else local)
+        before, best = best, best_point()
+        if not whole or best is None:
+            break
+        moved = (best != before)[space.integers].any()
+        tuned -= {best[space.integers].tobytes()} if moved else set()
         level = 0 if moved else level + 1
-        evaluator.settled = level > 1
-    return "no whole neighbour is better"
+    return search.stop(None if best is None else "no whole neighbour is better", settled=level > 1)
 
 
-def _held(evaluator: Evaluator, space: Space, x: Array) -> tuple[Problem, Space]:
-    whole, problem = np.isin(np.arange(x.size), space.integers), evaluator.problem
+def _held(search: Search, space: Space, x: Array) -> Space:
+    """The space of the continuous variables, with the whole ones as they are at x."""
+    whole, problem = np.isin(np.arange(x.size), space.integers), search.problem
     lower, upper = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
-    held = replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units)
-    return held, Space(held)
+    return Space(replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units))
 
 
 def _tune(
-    evaluator: Evaluator, space: Space, x: Array, options: trust.Options, budget: int, follow: bool = False
-) -> None:
-    with suppress(BudgetSpent, Stalled, NoFoothold, EmptyRegion):
-        problem, subspace = _held(evaluator, space, x)
-        trust.solve(Branch(evaluator, x, budget, problem, follow=follow), subspace, options)
+    search: Search, space: Space, x: Array, options: trust.Options, leads: bool = False
+) -> Asking[None]:
+    with suppress(EmptyRegion):
+        subspace = _held(search, space, x)
+        yield from search.run_branches(
+            [trust.solve(search.branch(x, search.remaining, leads=leads), subspace, options)]
+        )

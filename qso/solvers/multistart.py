@@ -1,62 +1,40 @@
 """Several searches from spread-out starts, whose batches run together (Hong and Nelson, §5.2 and §5.3)."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-
-import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.streams import solver_generator
-from qso.driver.branch import Branch, Lane, simulate_tasks
-from qso.driver.evaluator import BudgetSpent, Evaluator, Stalled
 from qso.numerics.space import Space
 from qso.solvers.cleanup import clean_up
-from qso.solvers.start import NoFoothold
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.search import Search
 
-_CLEAN_UP_SHARE = 0.15
-
-
-def solve(evaluator: Evaluator, space: Space, method: Callable[[Evaluator], object], count: int) -> str:
-    share = int(evaluator.remaining * (1 - _CLEAN_UP_SHARE * evaluator.plan.stochastic)) // count
-    batch = -(-evaluator.plan.batch // count)
-    starts = [None, *spread_out(evaluator, space, count - 1)]
-    lanes = {(lane := Lane()): Branch(evaluator, x, share, relay=lane.relay, batch=batch) for x in starts}
-
-    def search(branch: Branch) -> None:
-        with suppress(BudgetSpent, Stalled, NoFoothold):
-            method(branch)
-            branch.settled = True
-
-    try:
-        asked = {lane: lane.begin(partial(search, branch)) for lane, branch in lanes.items()}
-        while asked := {lane: tasks for lane, tasks in asked.items() if tasks is not None}:
-            simulate_tasks(evaluator, [task for tasks in asked.values() for task in tasks or ()])
-            asked = {lane: lane.resume() for lane in asked}
-            answers = _ranked(list(lanes.values()))
-            if answers:
-                evaluator.recommend(*answers[0].best)
-    finally:
-        for lane in lanes:
-            lane.abandon()
-
-    answers = _ranked(list(lanes.values()))
-    if evaluator.plan.stochastic:
-        feasible = [branch.best[0] for branch in answers if not branch.history[-1].violation]
-        clean_up(evaluator, feasible, int(_CLEAN_UP_SHARE * evaluator.limit))
-    if not (answers and answers[0].settled):
-        raise BudgetSpent
-    return f"the best of the answers of {count} searches was selected"
+_CLEAN_UP_SHARE = 0.15  # of the budget, to choose among noisy answers
 
 
-def spread_out(evaluator: Evaluator, space: Space, count: int) -> list[Array]:
-    """A Latin hypercube within the bounds, and within three scales of the start where there are none."""
-    rng = solver_generator(evaluator.plan.seed, evaluator.leg)
+def solve(search: Search, space: Space, method: Callable[[Search], Asking[Stop]], count: int) -> Asking[Stop]:
+    share = int(search.remaining * (1 - _CLEAN_UP_SHARE * search.plan.stochastic)) // count
+    starts, batch = [None, *_spread_out(search, space, count - 1)], -(-search.plan.batch // count)
+    branches = [search.branch(x, share, batch=batch) for x in starts]
+
+    def ranked() -> list[Search]:
+        answered = (branch for branch in branches if branch.history)
+        return sorted(answered, key=lambda branch: (branch.history[-1].violation, branch.history[-1].fun))
+
+    def recommend_best() -> None:
+        for branch in ranked()[:1]:
+            search.recommend(branch.history[-1].x, branch.history[-1].y)
+
+    stops = yield from search.run_branches([method(branch) for branch in branches], recommend_best)
+    if search.plan.stochastic:
+        feasible = [branch.history[-1].x for branch in ranked() if not branch.history[-1].violation]
+        yield from clean_up(search, feasible, int(_CLEAN_UP_SHARE * search.limit))
+    settled = any(any(stops[branches.index(best)]) for best in ranked()[:1])
+    return search.stop(f"the best of the answers of {count} searches was selected" if settled else None)
+
+
+def _spread_out(search: Search, space: Space, count: int) -> list[Array]:
+    import numpy as np
+
+    rng = search.generator()
     strata = rng.permuted(np.tile(np.arange(count), (space.origin.size, 1)), axis=1).T
     return [space.x(z) for z in space.in_box((strata + rng.random(strata.shape)) / count)]
-
-
-def _ranked(branches: list[Branch]) -> list[Branch]:
-    return sorted(
-        (b for b in branches if b.history), key=lambda b: (b.history[-1].violation, b.history[-1].fun)
-    )

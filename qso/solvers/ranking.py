@@ -1,11 +1,11 @@
-"""Ranking and selection: find the lowest mean among a few candidates. Pure.
+"""Ranking and selection: find the lowest mean among a few candidates.
 
 `observe` takes a batch of (candidate, replication) and returns their values, with NaN for a
 failure, which rules the candidate out. Equal replications may share their random numbers.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, positive, whole
+from qso.solvers.protocol import Asking
 
-Observe = Callable[[list[tuple[int, int]]], Sequence[float]]
+Observe = Callable[[list[tuple[int, int]]], Asking[list[float]]]
 
 FIRST_STAGE = 10
 
@@ -38,7 +39,7 @@ class Rule:
         )
 
 
-class Samples:
+class Observations:
     """The values so far: for each candidate, those of its first replications."""
 
     def __init__(self, observe: Observe, count: int, budget: float) -> None:
@@ -54,13 +55,14 @@ class Samples:
     def sound(self) -> list[int]:
         return [i for i in range(len(self.values)) if i not in self.failed]
 
-    def extend(self, lengths: dict[int, int]) -> bool:
+    def extend(self, lengths: dict[int, int]) -> Asking[bool]:
         """Bring candidates up to these lengths in one batch, if the budget reaches."""
         wanted = [(i, r) for i, length in lengths.items() for r in range(len(self.values[i]), length)]
         if len(wanted) > self.left:
             return False
         self.spent += len(wanted)
-        for (i, _), value in zip(wanted, self._observe(wanted) if wanted else (), strict=True):
+        values = (yield from self._observe(wanted)) if wanted else []
+        for (i, _), value in zip(wanted, values, strict=True):
             self.values[i].append(value)
             if not math.isfinite(value):
                 self.failed.add(i)
@@ -72,17 +74,19 @@ class Samples:
         return np.subtract(self.values[i][:length], self.values[other][:length])
 
 
-def kim_nelson(samples: Samples, delta: float, confidence: float, batch: int) -> tuple[int | None, bool]:
+def kim_nelson(
+    seen: Observations, delta: float, confidence: float, batch: int
+) -> Asking[tuple[int | None, bool]]:
     """Kim and Nelson's (2001) fully sequential procedure. Returns the best, and whether the budget reached.
 
     If the values are normal and the best leads by `delta`, it is found with probability `confidence`.
     A candidate is out once its summed excess over another leaves a triangle that closes at rate δ/2.
     """
-    count = len(samples.values)
-    samples.extend(dict.fromkeys(range(count), FIRST_STAGE))
-    alive = np.array(samples.sound(), dtype=int)
+    count = len(seen.values)
+    yield from seen.extend(dict.fromkeys(range(count), FIRST_STAGE))
+    alive = np.array(seen.sound(), dtype=int)
     eta = ((2 * (1 - confidence) / max(count - 1, 1)) ** (-2 / (FIRST_STAGE - 1)) - 1) / 2
-    first = np.nan_to_num(samples.values, posinf=0, neginf=0)
+    first = np.nan_to_num(seen.values, posinf=0, neginf=0)
     variances = np.array([np.var(first - row, axis=1, ddof=1) for row in first])
     heights, sums, stage = eta * (FIRST_STAGE - 1) * variances / delta, first.sum(axis=1), FIRST_STAGE
     while True:
@@ -90,27 +94,29 @@ def kim_nelson(samples: Samples, delta: float, confidence: float, batch: int) ->
         alive = alive[(sums[alive, None] - sums[alive] <= room).all(axis=1)]
         if alive.size <= 1 or not room.any():  # with no room left, the survivors are exactly tied
             return (int(alive[0]) if alive.size else None), True
-        if len(samples.values[alive[0]]) == stage:  # spare slots run stages ahead, which changes no decision
-            ahead = int(max(1, min(batch, samples.left) // alive.size))
-            if not samples.extend(dict.fromkeys(alive.tolist(), stage + ahead)):
+        if len(seen.values[alive[0]]) == stage:  # spare slots run stages ahead, which changes no decision
+            ahead = int(max(1, min(batch, seen.left) // alive.size))
+            if not (yield from seen.extend(dict.fromkeys(alive.tolist(), stage + ahead))):
                 return int(alive[sums[alive].argmin()]), False
-        sums[alive] += [samples.values[i][stage] for i in alive]
+        sums[alive] += [seen.values[i][stage] for i in alive]
         alive, stage = alive[np.isfinite(sums[alive])], stage + 1
 
 
-def ocba(samples: Samples, batch: int) -> int | None:
+def ocba(seen: Observations, batch: int) -> Asking[int | None]:
     """Spend the whole budget where it most raises the chance of a right choice (Chen and others, 2000).
 
     A rival's share is (deviation / gap)² of its difference from the leader. That is taken in
     pairs, to keep the benefit of common random numbers, so the leader has as many as any rival.
     """
-    count = len(samples.values)
-    samples.extend(dict.fromkeys(range(count), int(min(max(samples.left // (4 * count), 2), FIRST_STAGE))))
+    count = len(seen.values)
+    yield from seen.extend(
+        dict.fromkeys(range(count), int(min(max(seen.left // (4 * count), 2), FIRST_STAGE)))
+    )
     leader = None
-    while sound := samples.sound():
-        reference = max(sound, key=lambda i: (len(samples.values[i]), i == leader))
-        leader = min(sound, key=lambda i: samples.differences(i, reference).mean())
-        pairs = {i: samples.differences(i, leader) for i in sound if i != leader}
+    while sound := seen.sound():
+        reference = max(sound, key=lambda i: (len(seen.values[i]), i == leader))
+        leader = min(sound, key=lambda i: seen.differences(i, reference).mean())
+        pairs = {i: seen.differences(i, leader) for i in sound if i != leader}
         shares = {
             i: d.var(ddof=1) / max(d.mean() ** 2, d.var(ddof=1) / d.size / 4, 1e-300)
             for i, d in pairs.items()
@@ -118,10 +124,10 @@ def ocba(samples: Samples, batch: int) -> int | None:
         if not any(shares.values()):
             return leader
         shares[leader] = max(shares.values())
-        lengths = {i: len(samples.values[i]) for i in sound}
-        if not (step := int(min(max(batch, samples.spent // 10, 2), samples.left))):
+        lengths = {i: len(seen.values[i]) for i in sound}
+        if not (step := int(min(max(batch, seen.spent // 10, 2), seen.left))):
             return leader
         for _ in range(step):
             lengths[max(sound, key=lambda i: (shares[i] / lengths[i], i == leader))] += 1
-        samples.extend(lengths)
+        yield from seen.extend(lengths)
     return None

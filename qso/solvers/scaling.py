@@ -12,9 +12,10 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.problem import Problem
-from qso.driver.evaluator import Evaluator
 from qso.numerics.scales import DOUBT_RATIO, implied_bounds, plausible_sizes
 from qso.numerics.space import Space
+from qso.solvers.protocol import Asking
+from qso.solvers.search import Search
 
 _RATIO = 30.0  # at most, between one step and the next: a search soon makes up for its square root
 _MOST_STEPS = 6
@@ -80,40 +81,42 @@ class _Line:
         return self.steps[step] > _DECADE * self.steps[-1]
 
 
-def measured(evaluator: Evaluator, space: Space) -> Space:
+def measured(search: Search, space: Space) -> Asking[Space]:
     """The space with measured scales. The simulations are stored, so a search begins at the best."""
-    problem, start = evaluator.problem, space.origin
-    doubtful = _doubtful(evaluator, space)
-    spent, allowance = 1, _SHARE * evaluator.limit
+    problem, start = search.problem, space.origin
+    doubtful = _doubtful(search, space)
+    spent, allowance = 1, _SHARE * search.limit
     if not doubtful or problem.units is not None:
         return space
-    evaluator.simulate([(start, 0)])
-    rank, values = _outcome(evaluator, start)
-    if rank < _FAILED and (y := evaluator.point(start).outputs[0]) is not None:
-        evaluator.recommend(start, y)
+    if not (yield from search.simulate([(start, 0)])):
+        return space
+    rank, values = _outcome(search, start)
+    if rank < _FAILED and (y := search.store[start].outputs[0]) is not None:
+        search.recommend(start, y)
     lines = [_Line(i, _steps(*sizes), rank) for i, sizes in doubtful.items()]
 
     while going := [line for line in lines if not line.done]:
         trials = [_moves(space, line.variable, line.steps[len(line.ranks)]) for line in going]
         if (spent := spent + sum(map(len, trials))) > allowance:
             break
-        evaluator.simulate(((x, 0) for points in trials for x in points), in_slots=True)
+        search.explain("the scales of %d variables are in doubt, so it moves each alone", len(going))
+        yield from search.simulate((x, 0) for points in trials for x in points)
         for line, points in zip(going, trials, strict=True):
-            x = min(points, key=lambda x: _outcome(evaluator, x)[0], default=start)
-            rank, there = _outcome(evaluator, x) if points else (_FAILED, np.full(1, np.nan))
+            x = min(points, key=lambda x: _outcome(search, x)[0], default=start)
+            rank, there = _outcome(search, x) if points else (_FAILED, np.full(1, np.nan))
             line.take_in(rank, x, np.allclose(there, values, rtol=_NEGLIGIBLE, atol=0))
     for line in lines:
         line.compare(max(other.best_gain for other in lines))
 
     moved = [line.point - start for line in lines if line.point is not None]
     if len(moved) > 1:
-        evaluator.simulate([(space.x(space.z(start + sum(moved))), 0)])
+        yield from search.simulate([(space.x(space.z(start + sum(moved))), 0)])
     return _rescaled(problem, space, lines)
 
 
-def _doubtful(evaluator: Evaluator, space: Space) -> dict[int, tuple[float, float]]:
+def _doubtful(search: Search, space: Space) -> dict[int, tuple[float, float]]:
     """The variables whose size is in doubt, each with the least and the greatest that it may have."""
-    lower, upper = implied_bounds(evaluator.problem)
+    lower, upper = implied_bounds(search.problem)
     least, most = plausible_sizes(space.origin, lower, upper)
     near_zero = (space.origin <= _DECADE * lower) | ((space.origin <= _TINY) & (upper >= 1))
     known = space.log & ~near_zero
@@ -132,11 +135,11 @@ def _moves(space: Space, variable: int, step: float) -> list[Array]:
     return [x for x in points if abs(x[variable] - space.origin[variable]) > step / 4]
 
 
-def _outcome(evaluator: Evaluator, x: Array) -> tuple[Rank, Array]:
-    y = evaluator.point(x).outputs[0]
-    if y is None or not np.isfinite(values := evaluator.functions(x, y)).all():
+def _outcome(search: Search, x: Array) -> tuple[Rank, Array]:
+    y = search.store[x].outputs.get(0)
+    if y is None or not np.isfinite(values := search.functions(x, y)).all():
         return _FAILED, np.full(1, np.nan)
-    return (evaluator.functions.violation(values), float(values[0])), values
+    return (search.functions.violation(values), float(values[0])), values
 
 
 def _rescaled(problem: Problem, space: Space, lines: list[_Line]) -> Space:

@@ -5,7 +5,6 @@ dimension. Kiefer and Wolfowitz's differences take two for each variable.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -13,10 +12,10 @@ from pydantic import Field
 
 from qso.core.arrays import Array
 from qso.core.settings import Table
-from qso.core.streams import solver_generator
-from qso.driver.evaluator import Evaluator
 from qso.numerics.space import Space
-from qso.solvers.start import best_stored, footholds
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.search import Search
+from qso.solvers.start import ONE_POINT, first_success, starting_point
 
 
 class Options(Table):
@@ -25,14 +24,53 @@ class Options(Table):
     step: float = Field(default=0.3, gt=0, le=1e6)
 
 
-def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
-    iterates: list[Array] = []
-    try:
-        for z in _iterate(evaluator, space, options):
-            iterates.append(z)
-    finally:  # the budget ends the loop by raising
-        evaluator.settled = _at_rest(np.array(iterates))
-    return "the bounds and linear constraints leave only one point"
+def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
+    rng, n, plan = search.generator(), space.dimension, search.plan
+    length, iterates = plan.replications or 1, list[Array]()
+
+    def evaluate(zs: Array) -> Asking[tuple[Array, Array] | None]:
+        yield from search.simulate(((space.x(zs[0]), r) for r in range(length)), one_round=True)
+        return None if (y := search.store[space.x(zs[0])].mean(range(length))) is None else (zs[0], y)
+
+    if (
+        start := (
+            yield from first_success(search, space, starting_point(search, space)[0][None], rng, evaluate)
+        )
+    ) is None:
+        return Stop(None)
+    z, y = start
+    search.recommend(space.x(z), y)
+    safe, slope, lowest = z, 0.0, search.history[-1].fun
+    for k in itertools.count(1) if n else ():
+        directions = np.eye(n)
+        if options.estimator == "spsa":
+            directions = rng.choice([-1.0, 1.0], (max(1, plan.batch // (2 * length)), n))
+        path = range(length) if plan.replications else range(k, k + 1)  # both ends of a difference share it
+        xs = [space.x(z + sign * options.radius / k**0.101 * d) for d in directions for sign in (1, -1)]
+        search.explain("step %d, along a gradient from %d points", k, len(xs))
+        if not (yield from search.simulate((x, r) for x in xs for r in path)):
+            break
+        ys = [search.store[x].mean(path) for x in xs]
+        f = np.array(
+            [np.nan if y is None else search.functions(x, y)[0] for x, y in zip(xs, ys, strict=True)]
+        )
+        if not (sound := np.isfinite(f[::2] - f[1::2])).any():
+            z = (z + safe) / 2
+            continue
+        spans = (space.z(np.array(xs[::2])) - space.z(np.array(xs[1::2])))[sound]
+        gradient = (f[::2] - f[1::2])[sound] / np.maximum((spans**2).sum(axis=1), 1e-300) @ spans
+        # Spall's gains, over a slowly falling measure of the slope, so that units do not matter.
+        slope = max(0.98 * slope, float(np.linalg.norm(gradient)), 1e-300)
+        safe, z = z, space.z(space.x(z - options.step * (1 + k / (10 + n)) ** -0.602 * gradient / slope))
+        best = int(np.nanargmin(np.where(np.isfinite(f), f, np.nan)))
+        if not plan.replications:
+            y = 0.8 * y + 0.2 * np.mean([row for row in ys if row is not None], axis=0)
+            search.recommend(space.x(safe), y)
+        elif f[best] < lowest and (outputs := ys[best]) is not None:
+            lowest = f[best]
+            search.recommend(xs[best], outputs)
+        iterates.append(z)
+    return search.stop(ONE_POINT, _at_rest(np.array(iterates)))
 
 
 def _at_rest(iterates: Array) -> bool:
@@ -49,42 +87,3 @@ def _at_rest(iterates: Array) -> bool:
         return True
     # Swings across a valley can hide a drift along it, so the way that it went before is tested alone.
     return bool(after @ after <= last.var(axis=0).sum() and after @ before <= (last @ before).std() / 2)
-
-
-def _iterate(evaluator: Evaluator, space: Space, options: Options) -> Iterator[Array]:
-    rng, n, plan = solver_generator(evaluator.plan.seed, evaluator.leg), space.dimension, evaluator.plan
-    length = plan.replications or 1
-    for zs in footholds(evaluator, space, best_stored(evaluator, space)[0], rng):
-        evaluator.simulate((space.x(zs[0]), r) for r in range(length))
-        if (y := evaluator.point(space.x(z := zs[0])).mean(range(length))) is not None:
-            break
-    assert y is not None
-    evaluator.recommend(space.x(z), y)
-    safe, slope, lowest = z, 0.0, evaluator.history[-1].fun
-    for k in itertools.count(1) if n else ():
-        directions = np.eye(n)
-        if options.estimator == "spsa":
-            directions = rng.choice([-1.0, 1.0], (max(1, plan.batch // (2 * length)), n))
-        path = range(length) if plan.replications else range(k, k + 1)  # both ends of a difference share it
-        xs = [space.x(z + sign * options.radius / k**0.101 * d) for d in directions for sign in (1, -1)]
-        evaluator.simulate(((x, r) for x in xs for r in path), in_slots=True)
-        ys = [evaluator.point(x).mean(path) for x in xs]
-        f = np.array(
-            [np.nan if y is None else evaluator.functions(x, y)[0] for x, y in zip(xs, ys, strict=True)]
-        )
-        if not (sound := np.isfinite(f[::2] - f[1::2])).any():
-            z = (z + safe) / 2
-            continue
-        spans = (space.z(np.array(xs[::2])) - space.z(np.array(xs[1::2])))[sound]
-        gradient = (f[::2] - f[1::2])[sound] / np.maximum((spans**2).sum(axis=1), 1e-300) @ spans
-        # Spall's gains, over a slowly falling measure of the slope, so that units do not matter.
-        slope = max(0.98 * slope, float(np.linalg.norm(gradient)), 1e-300)
-        safe, z = z, space.z(space.x(z - options.step * (1 + k / (10 + n)) ** -0.602 * gradient / slope))
-        best = int(np.nanargmin(np.where(np.isfinite(f), f, np.nan)))
-        if not plan.replications:
-            y = 0.8 * y + 0.2 * np.mean([row for row in ys if row is not None], axis=0)
-            evaluator.recommend(space.x(safe), y)
-        elif f[best] < lowest and (outputs := ys[best]) is not None:
-            lowest = f[best]
-            evaluator.recommend(xs[best], outputs)
-        yield z

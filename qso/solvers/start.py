@@ -1,59 +1,76 @@
 """Where a search begins."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.errors import SimulationError
-from qso.driver.evaluator import CLEAN_UP, EARLIER, Evaluator
 from qso.numerics.space import Space
+from qso.solvers.protocol import Asking, T
+from qso.solvers.search import Search
+from qso.solvers.store import CLEAN_UP, EARLIER
 
-_FOOTHOLD_RADII = (0.1, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 8.0, 16.0)
+ONE_POINT = "the bounds and linear constraints leave only one point"
 
-
-class NoFoothold(SimulationError):
-    """No point was found at which the simulator, the objective and the constraints all give numbers."""
-
-
-def footholds(
-    evaluator: Evaluator, space: Space, start: Array, rng: np.random.Generator, count: int = 3
-) -> Iterator[Array]:
-    """The start; then, while those fail, points further and further out at which one replication works."""
-    yield start[None]
-    for radius in _FOOTHOLD_RADII if space.dimension else ():
-        zs = space.sample(start, radius, count, rng)
-        evaluator.simulate((space.x(z), 0) for z in zs)
-        if working := [z for z in zs if evaluator.point(space.x(z)).outputs[0] is not None]:
-            yield np.array(working)
-    raise NoFoothold
+_RADII = (0.1, 0.3, 1.0, 1.0, 2.0, 2.0, 4.0, 4.0, 8.0, 16.0)  # in which to look for a point that works
 
 
-def best_stored(evaluator: Evaluator, space: Space) -> tuple[Array, int]:
-    """Where to begin, and with how many replications that point is known."""
-    if evaluator.start is not None:
-        return space.z_of_stored(evaluator.start), 1
-    if (best := best_point(evaluator, space)) is None:
+class Stored(NamedTuple):
+    x: Array
+    y: Array
+    replications: int
+
+
+def first_success(
+    search: Search,
+    space: Space,
+    first: Array,
+    rng: np.random.Generator,
+    evaluate: Callable[[Array], Asking[T | None]],
+    count: int = 3,
+) -> Asking[T | None]:
+    """What `evaluate` makes of the `first` points, of which the start is the first.
+
+    While that is None, it gets points further and further out at which one replication works.
+    """
+    found = yield from evaluate(first)
+    for radius in _RADII if space.dimension else ():
+        if found is not None or search.halted:
+            break
+        search.explain("nothing has succeeded yet, so it samples within %g scales of the start", radius)
+        zs = space.sample(first[0], radius, count, rng)
+        whole = yield from search.simulate(((space.x(z), 0) for z in zs), one_round=True)
+        if whole and (working := [z for z in zs if search.store[space.x(z)].outputs[0] is not None]):
+            found = yield from evaluate(np.array(working))
+    return found
+
+
+def starting_point(search: Search, space: Space) -> tuple[Array, int]:
+    """Its z, and with how many replications it is known."""
+    if search.start is not None:
+        return space.z_of_stored(search.start), 1
+    if (best := best_stored(search, space)) is None:
         return np.zeros(space.dimension), 1
-    return space.z_of_stored(best[0]), best[2]
+    return space.z_of_stored(best.x), best.replications
 
 
-def best_point(evaluator: Evaluator, space: Space) -> tuple[Array, Array, int] | None:
-    """Of the stored points with the most replications, the best: its x, mean outputs, and their number."""
+def best_stored(search: Search, space: Space) -> Stored | None:
+    """The best of the stored points that have the most replications."""
     ranked: list[tuple[int, float, float, int, Array, Array]] = []
-    for point in evaluator.points.values():
+    for point in search.store.points.values():
         good = [r for r, y in point.outputs.items() if y is not None and 0 <= r < CLEAN_UP]
-        good = good[: evaluator.plan.replications]
+        good = good[: search.plan.replications]
         y = point.mean(good) if good else point.outputs.get(EARLIER)
         if (
             y is not None
             and space.holds(point.x)
-            and np.isfinite(values := evaluator.functions(point.x, y)).all()
+            and np.isfinite(values := search.functions(point.x, y)).all()
         ):
             ranked.append(
-                (-len(good), evaluator.functions.violation(values), values[0], len(ranked), point.x, y)
+                (-len(good), search.functions.violation(values), values[0], len(ranked), point.x, y)
             )
     if not ranked:
         return None
     length, _, _, _, x, y = min(ranked)
-    return x, y, max(-length, 1)
+    return Stored(x, y, max(-length, 1))

@@ -20,6 +20,7 @@ from qso.version import __version__
 FORMAT = 1
 FILE = "journal.sqlite"
 _APPLICATION = int.from_bytes(b"qso\0")
+_PAGE = 2000  # rows to read at once, since the writer cannot commit during a read
 _SEQUENCE = "outputs have positions"
 _RECOMMENDATIONS = """
 SELECT nfev, x, fun, outputs, violation FROM recommendations WHERE leg = ? ORDER BY position
@@ -118,14 +119,14 @@ class Reader:
         """How many simulations have their result."""
         return self.query("SELECT COUNT(*) FROM attempts WHERE final")[0][0]
 
-    def simulations(self) -> Iterator[Simulation]:
+    def simulations(self, up_to: float = math.inf) -> Iterator[Simulation]:
         """The final attempts in the order of their ends, read in pages so as not to hold the writer up."""
         sql = (
             "SELECT id, round, x, replication, outputs, failure, error FROM attempts"
-            " WHERE final AND id > ? ORDER BY id LIMIT 2000"
+            f" WHERE final AND id > ? AND id <= ? ORDER BY id LIMIT {_PAGE}"
         )
         last, sequence = 0, bool(self.fact(_SEQUENCE))
-        while rows := self.query(sql, last):
+        while rows := self.query(sql, last, up_to):
             for last, round_, x, replication, outputs, failure, error in rows:
                 outcome = Failure(failure, error) if outputs is None else decode_outputs(outputs, sequence)
                 yield Simulation(last, round_, tuple(json.loads(x)), replication, outcome)
@@ -134,6 +135,36 @@ class Reader:
         """Those of the last leg."""
         rows = self.query(_RECOMMENDATIONS, self.leg().number)
         return [Recommendation(nfev, json.loads(x), fun, decode_outputs(y), v) for nfev, x, fun, y, v in rows]
+
+    def attempts(self) -> Iterator[list[Any]]:
+        """Every column but the id, as it is stored."""
+        columns = "round, x, replication, outputs, failure, error, final, worker, platform, started, seconds"
+        sql, last = f"SELECT id, {columns} FROM attempts WHERE id > ? ORDER BY id LIMIT {_PAGE}", 0
+        while rows := self.query(sql, last):
+            last = rows[-1][0]
+            yield from (row[1:] for row in rows)
+
+    def fits(self) -> list[tuple[float | None, ...]]:
+        """Those of the last leg: nfev, radius, R², W² and skewness."""
+        if not self.query("SELECT 1 FROM sqlite_master WHERE name = 'fits'"):
+            return []
+        columns = "nfev, radius, r_squared, w_squared, skewness"
+        return self.query(f"SELECT {columns} FROM fits WHERE leg = ? ORDER BY nfev", self.leg().number)
+
+    def totals(self) -> dict[str, Any]:
+        """Over all attempts, under the names that `qso status` gives them."""
+        columns = {
+            "nfev": "COUNT(*) FILTER (WHERE final)",
+            "failures": "COUNT(*) FILTER (WHERE final AND outputs IS NULL)",
+            "retries": "COUNT(*) FILTER (WHERE NOT final AND failure != 'superseded')",
+            "workers": "COUNT(DISTINCT worker)",
+            "seconds_per_simulation": "AVG(seconds) FILTER (WHERE outputs IS NOT NULL)",
+            "last_result_at": "MAX(started + seconds)",
+            "last_failure": "(SELECT error FROM attempts WHERE failure != 'superseded' ORDER BY id DESC)",
+        }
+        return dict(
+            zip(columns, self.query(f"SELECT {', '.join(columns.values())} FROM attempts")[0], strict=True)
+        )
 
     def _check_format(self, create: bool) -> None:
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):

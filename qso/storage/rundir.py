@@ -65,10 +65,6 @@ class RunDirectory:
             self._note_state()
         self.journal.close()
 
-    def begin(self, problem: Any, settings: Any) -> None:
-        """Call this once nothing is left to refuse. Until then, an earlier run's result stands."""
-        self.journal.state(problem=problem, settings=settings, result=None)
-
     def record(self, round_: int, news: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
         if not self._ran:
             self._ran = True

@@ -17,7 +17,7 @@ from qso.core.outputs import UnusableOutputs, checked
 from qso.core.problem import Constraint, Function, Linear, Problem
 from qso.core.settings import read_table
 from qso.core.warmstart import MAX_WARM_START, Evaluations
-from qso.driver.search import Settings
+from qso.driver.planning import Settings
 from qso.formats.expressions import Expression, Parser, doubtful_commas, normal, words_in
 from qso.formats.tables import present, read_columns
 from qso.formats.toml import read_toml

@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 import qso
 from qso.core.problem import Problem
-from qso.numerics.region import EmptyRegion, Region
+from qso.numerics.polytope import EmptyRegion, Polytope
 from qso.numerics.space import Space
 
 
@@ -39,7 +39,7 @@ def test_samples_meet_random_linear_constraints_and_span_what_they_leave(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_nearest_agrees_with_slsqp(seed):
     rng = np.random.default_rng(seed)
-    region, z = Region.of(rng.normal(size=(8, 4)), rng.random(8)), 3 * rng.normal(size=4)
+    region, z = Polytope.of(rng.normal(size=(8, 4)), rng.random(8)), 3 * rng.normal(size=4)
     constraint = optimize.LinearConstraint(region.faces, ub=region.offsets)
     reference = optimize.minimize(lambda v: (v - z) @ (v - z), np.zeros(4), constraints=constraint, tol=1e-12)
     np.testing.assert_allclose(region.nearest(z), reference.x, atol=1e-5)

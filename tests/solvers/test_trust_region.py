@@ -8,7 +8,7 @@ from scipy import optimize
 
 import qso
 from qso.numerics import gaussian_process as regression
-from qso.solvers.trust.step import ball_minimum
+from qso.solvers.trust.subproblem import ball_minimum
 
 
 def sites(steps, paths=None):

@@ -1,21 +1,24 @@
-"""A trust-region method on quadratic regression models of each output. docs/methods.md explains it."""
+"""A trust-region method on models of each output. The numbered steps are those of docs/methods.md."""
 
 import itertools
 
 import numpy as np
 from pydantic import Field
 
+from qso.core.arrays import Array
 from qso.core.settings import Table
-from qso.core.streams import solver_generator
-from qso.driver.evaluator import Evaluator
 from qso.numerics.space import Space
-from qso.solvers.start import best_stored, footholds
-from qso.solvers.trust.averaging import Averaging, reach
-from qso.solvers.trust.descent import FURTHEST, Descent, Ending
-from qso.solvers.trust.geometry import cross
-from qso.solvers.trust.model import Frame
-from qso.solvers.trust.path import Path
-from qso.solvers.trust.record import Record
+from qso.solvers.protocol import Asking, Stop
+from qso.solvers.samples import Samples
+from qso.solvers.search import Search
+from qso.solvers.start import ONE_POINT, first_success, starting_point
+from qso.solvers.trust import constants as c
+from qso.solvers.trust.averaging import Averaging, local_scale
+from qso.solvers.trust.descent import Descent, Ending, Path
+from qso.solvers.trust.geometry import axis_design
+from qso.solvers.trust.model import TrustRegion
+
+_CONVERGED = "the radius fell below the tolerance"
 
 
 class Options(Table):
@@ -26,71 +29,96 @@ class Options(Table):
     restarts: int = Field(default=10, ge=0)
 
 
-def solve(evaluator: Evaluator, space: Space, options: Options) -> str:
-    rng, record = solver_generator(evaluator.plan.seed, evaluator.leg), Record(evaluator, space)
-    start, _ = best_stored(evaluator, space)
-    resumed = not evaluator.plan.replications and record.unused_replication > 1
-    # Slots that a design of 2n + 2 points leaves over lengthen the first path.
-    length = evaluator.plan.replications or max(1, evaluator.plan.batch // (2 * space.dimension + 2))
-    replications = record.new_path(length) if resumed else range(length)
-    slots = evaluator.plan.batch // length
-    batches = footholds(evaluator, space, start, rng, max(slots, 3))
-    if slots > 1 and space.dimension and not len(record):  # the first survey need not wait for the start
-        design = space.region_at(start).fold(
-            start + options.radius * cross(space.dimension, rng, slots, taken=1)
-        )
-        batches = itertools.chain([np.vstack([start, design])], batches)
-    rows = (row for zs in batches for row in record.simulate(zs, replications) if row is not None)
-    path = Path(record, replications, next(rows))
-    if space.dimension == 0:
-        return "the bounds and linear constraints leave only one point"
+def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
+    rng, samples = search.generator(), Samples(search, space, search.plan.replications)
+    resumed = not search.plan.replications and samples.unused_replication > 1
+    if (path := (yield from _begin(samples, options, resumed, rng))) is None or not space.dimension:
+        return search.stop(ONE_POINT if path else None)
 
-    descent = Descent(path, path.best, options.radius, rng)
-    if evaluator.plan.replications:
-        if (frame := _descend_and_restart(path, descent, options, rng)) is None:
-            return (
-                "restarts find nothing better" if options.restarts else "the radius fell below the tolerance"
+    descent = Descent(path, path.lowest, options.radius, rng)
+    if search.plan.replications:
+        if (region := (yield from _descend_and_restart(path, descent, options, rng))) is None:
+            return search.stop(
+                "restarts find nothing better" if options.restarts else _CONVERGED, path.settled
             )
     else:
-        # A single replication is the cheapest way to get near.
-        if not resumed:
-            descent.survey()
-            descent.run(
-                max(0.06 * options.radius, 0.3 * space.grid(start)),
-                len(record) + 6 * (space.dimension + 1) * min(path.slots, 2),
-            )
-        radius = float(
-            np.clip(descent.frame.radius / reach(record.z[path.best]), 0.4 * options.radius, options.radius)
-        )
-        best = record.z[path.best]
-        frame = Frame(best, max(radius * reach(best), space.grid(best)), descent.frame.axes)
-    Averaging(record, frame, rng).run(options.tolerance)
-    return "the radius fell below the tolerance"
+        region = yield from _approach(path, descent, options, resumed)
+    averaging = Averaging(samples, region, rng, path.settled)
+    yield from averaging.run(options.tolerance)
+    return search.stop(_CONVERGED, averaging.settled)
+
+
+def _begin(
+    samples: Samples, options: Options, resumed: bool, rng: np.random.Generator
+) -> Asking[Path | None]:
+    """Step 1: the first sample path, from the first point that succeeds."""
+    search, space, n = samples.search, samples.space, samples.space.dimension
+    first = starting_point(search, space)[0][None]
+    # Places in the batch that a design of 2n + 2 points leaves over lengthen the first path.
+    length = search.plan.replications or max(1, search.plan.batch // (2 * n + 2))
+    replications = samples.new_path(length) if resumed else range(length)
+    count = search.plan.batch // length
+
+    def evaluate(zs: Array) -> Asking[int | None]:
+        rows = yield from samples.simulate(zs, replications)
+        return None if search.halted else next((row for row in rows if row is not None), None)
+
+    if count > 1 and n and not len(samples):  # the design need not wait for the start
+        design = first[0] + options.radius * axis_design(n, rng, count, taken=1)
+        first = np.vstack([first, space.region_at(first[0]).fold(design)])
+    row = yield from first_success(search, space, first, rng, evaluate, max(count, c.FIRST_ATTEMPTS))
+    return None if row is None else Path(samples, replications, row)
 
 
 def _descend_and_restart(
     path: Path, descent: Descent, options: Options, rng: np.random.Generator
-) -> Frame | None:
-    """Restart by turns at the best point and away from it. Returns where to average, if the path is noise."""
-    record, polished, fruitless = path.record, None, 0
-    descent.survey()
-    ending = descent.run(options.tolerance)
+) -> Asking[TrustRegion | None]:
+    """Step 7: restart by turns at the best point and away from it. Returns where to average, on noise."""
+    samples, search, polished, fruitless = path.samples, path.samples.search, None, 0
+    yield from descent.initial_design()
+    ending = yield from descent.run(options.tolerance)
     for turn in itertools.count():
         if ending is Ending.NOISY:
-            return descent.frame
-        if ending is Ending.STALLED and path.best != polished:
-            Descent(path, path.best, 0.03 * descent.frame.radius, rng).polish(options.tolerance)
-            polished = path.best
-        record.evaluator.settled = True
-        if fruitless == options.restarts or np.abs(record.z[path.best]).max() >= FURTHEST:
+            return descent.region
+        if ending is Ending.STALLED and path.lowest != polished:
+            radius = c.POLISH_RADIUS * descent.region.radius
+            yield from Descent(path, path.lowest, radius, rng).polish(options.tolerance)
+            polished = path.lowest
+        if search.halted:
             break
-        best, radius = path.best, options.radius * rng.uniform(0.3, 2.0) * 1.2 ** min(fruitless, 10)
-        (start,) = (
-            path.simulate(record.space.sample(record.z[best], 2 * radius, 1, rng)) if turn % 2 else [best]
+        path.settled, best = True, path.lowest
+        if fruitless == options.restarts or np.abs(samples.z[best]).max() >= c.FURTHEST:
+            break
+        growth = c.RESTART_GROWTH ** min(fruitless, c.RESTART_DOUBLINGS)
+        radius, start = options.radius * rng.uniform(*c.RESTART_RADII) * growth, None
+        search.explain(
+            "the descent has ended, so it restarts %s the best point", ("at", "away from")[turn % 2]
         )
+        if turn % 2:
+            (start,) = yield from path.simulate(
+                samples.space.sample(samples.z[best], c.RESTART_DISTANCE * radius, 1, rng)
+            )
         descent = Descent(path, best if start is None else start, radius, rng)
-        descent.survey(again=True)
-        ending = descent.run(options.tolerance, rival=best)
-        moved = np.linalg.norm(record.z[path.best] - record.z[best]) > 1e3 * options.tolerance
+        yield from descent.initial_design(again=True)
+        ending = yield from descent.run(options.tolerance, rival=best)
+        moved = np.linalg.norm(samples.z[path.lowest] - samples.z[best]) > c.NEW_OPTIMUM * options.tolerance
         fruitless = 0 if moved else fruitless + 1
     return None
+
+
+def _approach(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[TrustRegion]:
+    """Before step 8: a short descent on a single replication is the cheapest way to get near."""
+    samples, space = path.samples, path.samples.space
+    if not resumed:
+        yield from descent.initial_design()
+        tolerance = max(
+            c.APPROACH_RADIUS * options.radius, c.APPROACH_GRID * space.grid(samples.z[path.start])
+        )
+        points = c.APPROACH_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)
+        yield from descent.run(tolerance, len(samples) + points)
+    best = samples.z[path.lowest]
+    scale = local_scale(best)
+    radius = float(
+        np.clip(descent.region.radius / scale, c.LEAST_NOISY_RADIUS * options.radius, options.radius)
+    )
+    return TrustRegion(best, max(radius * scale, space.grid(best)), descent.region.axes)

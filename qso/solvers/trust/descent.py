@@ -1,4 +1,4 @@
-"""One descent on a sample path. Each round does one of three things, and then moves the region."""
+"""One descent on a sample path: steps 1 to 6 of docs/methods.md."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -6,14 +6,12 @@ from enum import Enum, auto
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.solvers.trust.geometry import cross
-from qso.solvers.trust.model import Frame, Modeller
-from qso.solvers.trust.outlook import Outlook, Verdict
-from qso.solvers.trust.path import Path
-
-_OTHER_LENGTHS = (2.0, 0.5, 4.0, 1.4, 0.25, 0.7, 2.8)  # of the further steps of a round
-FURTHEST = 1e9
-"""A search that has gone this many scales from its start is running away."""
+from qso.solvers.protocol import Asking
+from qso.solvers.samples import SamplePath, Samples
+from qso.solvers.trust import constants as c
+from qso.solvers.trust.assessment import Assessment, Diagnosis
+from qso.solvers.trust.geometry import axis_design
+from qso.solvers.trust.model import ModelFitter, TrustRegion
 
 
 class Ending(Enum):
@@ -23,169 +21,211 @@ class Ending(Enum):
     GIVEN_UP = auto()
 
 
+class Path(SamplePath):
+    """A sample path with a point that succeeded, and what its descents share."""
+
+    def __init__(self, samples: Samples, replications: range, first: int) -> None:
+        super().__init__(samples, replications, first)
+        self.start = first
+        self.settled = False
+        self.rough_points, self.next_noise_test = 0, samples.space.dimension + 2
+
+    @property
+    def lowest(self) -> int:
+        assert self.best is not None
+        return self.best
+
+
 @dataclass
-class _Cliff:
+class _Jump:
     """A step that a sure model got badly wrong. Somewhere along it the function leaves its slope."""
 
     beyond: Array
     slope: float
-    chances: float = 3.0
+    chances: float = c.BISECTIONS
 
 
 class Descent:
     def __init__(self, path: Path, centre: int, radius: float, rng: np.random.Generator) -> None:
-        self._path, self._record, self._rng = path, path.record, rng
-        self._n = path.record.space.dimension
-        self._modeller = Modeller(path.record)
-        self._centre, self._radius = centre, radius
+        self._path, self._samples, self._search, self._rng = path, path.samples, path.samples.search, rng
+        self._n, self._batch = path.samples.space.dimension, path.points_in_a_batch
+        self._fitter = ModelFitter(path.samples)
+        self._centre, self._radius, self._widest = centre, radius, radius
         self._axes: Array = np.eye(self._n)
-        self._widest = radius
         self._tries = 0  # points without success at this radius
         self._stalled = 0  # points without any progress
-        self._repair = False
-        self._cliff: _Cliff | None = None
+        self._needs_geometry = False
+        self._jump: _Jump | None = None
 
     @property
-    def frame(self) -> Frame:
-        return Frame(self._record.z[self._centre], self._radius, self._axes)
+    def region(self) -> TrustRegion:
+        return TrustRegion(self._samples.z[self._centre], self._radius, self._axes)
 
-    def survey(self, again: bool = False) -> None:
-        """Try a step along each axis, moving on whenever that helps, to have a slope to start with.
+    def initial_design(self, again: bool = False) -> Asking[None]:
+        """Step 1: try a step along each axis, moving on whenever that helps, to have a slope to start with.
 
         Stored points that already span the region will do, unless this is to look `again`.
         """
-        n, slots, rng = self._n, self._path.slots, self._rng
-        stored = self.frame.u(self._record.z)
-        if not again and np.linalg.matrix_rank(stored[np.linalg.norm(stored, axis=1) <= 3], tol=0.05) == n:
+        stored = self.region.u(self._samples.z)
+        near = stored[np.linalg.norm(stored, axis=1) <= c.SPANNING_REACH]
+        if not again and np.linalg.matrix_rank(near, tol=c.SPANNING_SPREAD) == self._n:
             return
-        moves = cross(n, rng, slots) * (rng.choice([-1.0, 1.0], n) if again else 1.0)
-        for group in rng.permutation(moves)[:, None] if slots == 1 else [moves]:
-            region = self._record.space.region_at(self.frame.centre)
-            rows = self._path.simulate(region.fold(self.frame.z(group)))
+        self._explain("it tries a step along each axis, for a first model")
+        moves = axis_design(self._n, self._rng, self._batch)
+        moves = moves * (self._rng.choice([-1.0, 1.0], self._n) if again else 1.0)
+        for group in self._rng.permutation(moves)[:, None] if self._batch == 1 else [moves]:
+            permitted = self._samples.space.region_at(self.region.centre)
+            rows = yield from self._path.simulate(permitted.fold(self.region.z(group)))
             self._centre = min([self._centre, *(row for row in rows if row is not None)], key=self._path.rank)
 
-    def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Ending:
+    def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Asking[Ending]:
         """A descent that is unlikely to beat the row of its `rival` is given up."""
-        while self._radius > tolerance and np.abs(self.frame.centre).max() < FURTHEST:
-            if len(self._record) >= most_points:
+        while self._radius > tolerance and np.abs(self.region.centre).max() < c.FURTHEST:
+            if len(self._samples) >= most_points or self._search.halted:
                 return Ending.GIVEN_UP
-            outlook = self._look()
-            if outlook.subproblem.blind:
+            local = self._assess()  # steps 2 and 3
+            if local.subproblem.no_direction:
                 return Ending.GIVEN_UP
-            rough = outlook.roughness > max(0.1 * outlook.relief, 0.5 * outlook.misfit)
-            if self._cliff:
-                self._bisect(outlook, self._cliff)
-            elif rough and outlook.diagnosis()[0] is not Verdict.CLOSE:
-                if self._path.is_noisy(outlook, self._centre):
-                    return Ending.NOISY
-                self._explore(outlook)
-                if self._stalled > max(3 * self._n + 8, 2 * self._path.slots):
-                    return Ending.STALLED
+            if self._jump:  # step 4 chooses the kind of round, and each kind has its own steps 5 and 6
+                yield from self._bisect(local, self._jump)
+            elif not local.is_rough():
+                yield from self._smooth_round(local)
+            elif (yield from self._is_noisy(local)):
+                return Ending.NOISY
             else:
-                self._advance(outlook)
-            self._axes = outlook.reshaped(0.1 * min(self._path.slots, 3))
-            if rival is not None and self._outclassed(outlook, rival):
+                yield from self._rough_round(local)
+                if self._stalled > max(c.STALL_EACH * self._n + c.STALL_BASE, 2 * self._batch):
+                    return Ending.STALLED
+            self._axes = local.reshaped(c.RESHAPE * min(self._batch, c.RESHAPE_POINTS))
+            if rival is not None and self._is_behind(local, rival):
                 return Ending.GIVEN_UP
         return Ending.CONVERGED
 
-    def polish(self, tolerance: float) -> None:
+    def polish(self, tolerance: float) -> Asking[None]:
         """Between its kinks and steps a rough path is smooth. Follow it there, for as long as that pays."""
-        patience, values = (2 * self._n + 6) // self._path.slots + 1, self._record.values[:, 0]
-        trail = [values[self._centre]]
-        worth = 0.003 * abs(values[self._path.start] - trail[0])
-        while self._radius > tolerance and (
-            len(trail) <= patience or trail[-1 - patience] - trail[-1] > worth
-        ):
-            outlook = self._look()
-            if self._cliff:
-                self._bisect(outlook, self._cliff)
-            else:
-                self._advance(outlook)
-            self._axes = outlook.reshaped(0.1)
-            trail.append(self._record.values[self._centre, 0])
+        patience = (2 * self._n + 6) // self._batch + 1  # rounds: enough for a new model, and a few steps
+        trail = [self._samples.values[self._centre, 0]]
+        worth = c.POLISH_GAIN * abs(self._samples.values[self._path.start, 0] - trail[0])
+        while self._radius > tolerance and not self._search.halted:
+            if len(trail) > patience and not trail[-1 - patience] - trail[-1] > worth:
+                return
+            local = self._assess()
+            yield from (self._bisect(local, self._jump) if self._jump else self._smooth_round(local))
+            self._axes = local.reshaped(c.RESHAPE)
+            trail.append(self._samples.values[self._centre, 0])
 
-    def _look(self) -> Outlook:
-        # Many simulators blow up at a bound. That costs a lone step one point, but a batch a whole round.
+    def _assess(self) -> Assessment:
+        # A blow-up at a bound costs a lone step one point, but a batch a whole round.
         # And a single replication may like a bound that the others would not.
-        approach = 1.0 if self._path.slots == 1 and self._record.evaluator.plan.replications else 0.7
-        return Outlook(
-            self._modeller.through(self.frame, self._centre), self._record, self._rng, 0.0, approach
+        approach = 1.0 if self._batch == 1 and self._search.plan.replications else c.PATH_APPROACH
+        return Assessment(
+            self._fitter.through(self.region, self._centre), self._samples, self._rng, 0.0, approach
         )
 
-    def _advance(self, outlook: Outlook) -> None:
-        """The classical round: try the model's step. If it fails, repair an unsure model, or else shrink."""
-        step, slots = outlook.step, self._path.slots
-        unsure = outlook.doubt > 0.2 * outlook.relief
-        level = abs(self._record.values[self._centre, 0])
-        if step.length < 0.5 and step.gain + outlook.gain_error <= 1e-4 * level and self._radius < 0.1:
-            self._record.evaluator.settled = True
-        above_round_off = step.gain > 1e-14 * level
-        worthwhile = above_round_off and (step.length > 0.1 or step.gain > outlook.gain_error)
-        steps = self._steps(outlook) if worthwhile and not (self._repair and unsure and slots == 1) else []
-        points = steps + (outlook.telling(slots - len(steps), steps) if len(steps) < slots else [])
-        gains, winner = self._try(outlook, points)
-
-        ratio, error = gains[0] / step.gain if steps else 0.0, outlook.gain_error + outlook.misfit
-        best_step = int(gains[: len(steps)].argmax()) if steps else 0
-        self._repair = False
-        if steps and (ratio > 0.1 or gains[best_step] > 0.1 * step.gain):
-            length = np.linalg.norm(steps[best_step])
-            self._radius = min(self._radius * np.clip((2 if ratio > 0.7 else 1) * length, 0.5, 4.0), FURTHEST)
-            self._tries = 0
-        elif (
-            steps
-            and winner is None
-            and step.length > 0.9
-            and 8 * error < min(8 * step.gain, step.gain - gains[0])
-        ):
-            beyond = outlook.model.frame.z(step.u)
-            self._cliff = _Cliff(beyond, step.gain / float(np.linalg.norm(beyond - self.frame.centre)))
-        elif unsure and self._tries <= self._n:
-            self._repair = bool(steps)
+    def _smooth_round(self, local: Assessment) -> Asking[None]:
+        """The classical round: try the model's step, and fill the batch with geometry-improving points."""
+        step, level = local.step, abs(self._samples.values[self._centre, 0])
+        uncertain = local.coefficient_error > c.UNCERTAIN * local.typical_change
+        if step.length < c.SETTLED_STEP and self._radius < c.SETTLED_RADIUS:
+            self._path.settled |= step.decrease + local.decrease_error <= c.SETTLED_GAIN * level
+        resolved = step.length > c.SHORT_STEP or step.decrease > local.decrease_error
+        geometry_first = self._needs_geometry and uncertain and self._batch == 1
+        steps = (
+            self._steps(local)
+            if resolved and step.decrease > c.ROUND_OFF * level and not geometry_first
+            else []
+        )
+        if steps:
+            self._explain("it tries the model's step, for a decrease of %.3g", step.decrease)
         else:
-            self._radius *= 0.5 if unsure else float(np.clip(step.length, 0.2, 0.5))
-            self._tries = 0
+            self._explain("the model has no step to trust, so it samples where the model is least sure")
+        spare = self._batch - len(steps)
+        gains, winner = yield from self._try(
+            local, steps + (local.geometry_points(spare, steps) if spare > 0 else [])
+        )
+        self._update_radius(local, steps, gains, winner, uncertain)
 
-    def _steps(self, outlook: Outlook) -> list[Array]:
-        step = outlook.step
-        steps = [step.u]
-        for length in _OTHER_LENGTHS[: self._path.slots // 4]:
-            u = outlook.subproblem.solve(length if length > 1 else length * step.length).u
-            if min(np.linalg.norm(u - other) for other in (*steps, 0 * u)) > 0.1 * step.length:
+    def _update_radius(
+        self, local: Assessment, steps: list[Array], gains: Array, winner: int | None, uncertain: bool
+    ) -> None:
+        """Step 6 of a smooth round. `gains` are the actual decreases of the merit, the steps' first."""
+        step, error = local.step, c.JUMP_ERRORS * (local.decrease_error + local.model_error)
+        ratio = gains[0] / step.decrease if steps else 0.0
+        best = int(gains[: len(steps)].argmax()) if steps else 0
+        surprising = error < min(c.JUMP_ERRORS * step.decrease, step.decrease - gains[0])
+        self._needs_geometry = False
+        if steps and (ratio > c.ACCEPT or gains[best] > c.ACCEPT * step.decrease):
+            factor = (c.GROWTH if ratio > c.EXPAND else 1) * np.linalg.norm(steps[best])
+            self._radius = min(self._radius * np.clip(factor, c.LEAST_FACTOR, c.MOST_FACTOR), c.FURTHEST)
+            self._tries = 0
+        elif steps and winner is None and step.length > c.ON_THE_EDGE and surprising:
+            beyond = local.model.region.z(step.u)
+            self._jump = _Jump(beyond, step.decrease / float(np.linalg.norm(beyond - self.region.centre)))
+        elif uncertain and self._tries <= self._n:
+            self._needs_geometry = bool(steps)
+        else:
+            self._radius *= c.SHRINK if uncertain else float(np.clip(step.length, c.MOST_SHRINK, c.SHRINK))
+            self._tries = 0
+            self._explain("that gained too little, so the radius has shrunk")
+
+    def _steps(self, local: Assessment) -> list[Array]:
+        step, steps = local.step, [local.step.u]
+        for length in c.OTHER_LENGTHS[: self._batch // c.POINTS_PER_STEP]:
+            u = local.subproblem.solve(length if length > 1 else length * step.length).u
+            if min(np.linalg.norm(u - other) for other in (*steps, 0 * u)) > c.DISTINCT_STEP * step.length:
                 steps.append(u)
         return steps
 
-    def _explore(self, outlook: Outlook) -> None:
-        """On a rough path a failed step says little. Sample where hope is greatest; the radius follows."""
-        points = outlook.promising(self._path.slots, 0.1, 2.0)
-        _, winner = self._try(outlook, points)
-        pace = 0.3 * min(self._path.slots, 2)
-        self._radius *= (np.linalg.norm(points[winner or 0]) / 0.6) ** pace
+    def _is_noisy(self, local: Assessment) -> Asking[bool]:
+        """Now and then, simulate very near the centre. Only noise shows there, and not a kink."""
+        path, y = self._path, self._samples.y[self._centre]
+        path.rough_points += self._batch
+        if path.rough_points <= path.next_noise_test:
+            return False
+        path.next_noise_test = c.NOISE_TEST_BACKOFF * path.rough_points
+        self._explain("the path is rough, so it tests very near the centre for noise")
+        for length in c.NOISE_TEST_STEPS:
+            (row,) = yield from path.simulate([local.model.region.z(length * local.candidates[-1])])
+            if row is None:
+                return False
+            change, y = (self._samples.y[row] - y)[local.model.columns], self._samples.y[row]
+            if abs(local.weights @ np.nan_to_num(change)) <= c.NOISE_SHARE * local.roughness:
+                return False
+        return True
+
+    def _rough_round(self, local: Assessment) -> Asking[None]:
+        """On a rough path a failed step says little, so the radius follows the points that were chosen."""
+        self._explain("the path is rough, so it samples where the expected improvement is greatest")
+        points = local.improvement_points(self._batch, *c.IMPROVEMENT_LENGTHS)
+        _, winner = yield from self._try(local, points)
+        pace = c.ROUGH_PACE * min(self._batch, 2)
+        self._radius *= (np.linalg.norm(points[winner or 0]) / c.ROUGH_LENGTH) ** pace
         if winner is not None:
             self._widest = max(self._widest, self._radius)
             return
-        verdict, share = outlook.diagnosis()
-        self._radius = min(0.97 * self._radius, self._widest)
-        if verdict is Verdict.WRONG and self._tries > self._n:
-            self._radius, self._tries = self._radius * max(share, 0.5), 0
+        diagnosis, share = local.diagnosis()
+        self._radius = min(c.ROUGH_DECAY * self._radius, self._widest)
+        if diagnosis is Diagnosis.WRONG and self._tries > self._n:
+            self._radius, self._tries = self._radius * max(share, c.SHRINK), 0
 
-    def _bisect(self, outlook: Outlook, cliff: _Cliff) -> None:
-        """Feel for the edge, for as long as the gains keep to the slope before it."""
-        frame = outlook.model.frame
-        points = list(np.outer(np.linspace(0, 1, self._path.slots + 2)[1:-1], frame.u(cliff.beyond)))
-        gains, winner = self._try(outlook, points)
+    def _bisect(self, local: Assessment, jump: _Jump) -> Asking[None]:
+        """Look for the jump, for as long as the gains keep to the slope before it."""
+        self._explain("a sure step failed badly, so it bisects that step to find the jump")
+        region = local.model.region
+        points = list(np.outer(np.linspace(0, 1, self._batch + 2)[1:-1], region.u(jump.beyond)))
+        gains, winner = yield from self._try(local, points)
         if winner is None:
-            cliff.beyond, cliff.chances = frame.z(points[0]), cliff.chances - len(points)
+            jump.beyond, jump.chances = region.z(points[0]), jump.chances - len(points)
         else:
-            expected = cliff.slope * np.linalg.norm(frame.z(points[winner]) - frame.centre)
-            cliff.chances -= len(points) / 2 if abs(gains[winner] / expected - 1) < 0.3 else np.inf
-        if cliff.chances <= 0:
-            self._cliff, self._radius, self._tries = None, self._radius / 2, 0
+            expected = jump.slope * np.linalg.norm(region.z(points[winner]) - region.centre)
+            jump.chances -= len(points) / 2 if abs(gains[winner] / expected - 1) < c.SAME_SLOPE else np.inf
+        if jump.chances <= 0:
+            self._jump, self._radius, self._tries = None, self._radius * c.SHRINK, 0
 
-    def _try(self, outlook: Outlook, points: list[Array]) -> tuple[Array, int | None]:
-        """Simulate, and move to the best point if it is better. Returns the gains, and which point won."""
-        rows = self._path.simulate([outlook.model.frame.z(u) for u in points])
-        merit, values = outlook.step.merit, self._record.values
+    def _try(self, local: Assessment, points: list[Array]) -> Asking[tuple[Array, int | None]]:
+        """Step 5: simulate, and move to the best point if it is better. Returns the gains, and which won."""
+        rows = yield from self._path.simulate([local.model.region.z(u) for u in points])
+        merit, values = local.step.merit, self._samples.values
         gains = np.array(
             [-np.inf if row is None else merit(values[self._centre]) - merit(values[row]) for row in rows]
         )
@@ -196,7 +236,12 @@ class Descent:
         self._centre, self._stalled = row, 0
         return gains, winner
 
-    def _outclassed(self, outlook: Outlook, rival: int) -> bool:
-        behind = float(np.subtract(*outlook.step.merit(self._record.values[[self._centre, rival]])))
-        hope = 5 * max(outlook.relief, outlook.roughness)
-        return (behind >= 0 and self._radius < 1e-3) or (behind > hope and self._radius < 0.1)
+    def _is_behind(self, local: Assessment, rival: int) -> bool:
+        behind = float(np.subtract(*local.step.merit(self._samples.values[[self._centre, rival]])))
+        optimistic_bound = c.OPTIMISM * max(local.typical_change, local.roughness)
+        return (behind >= 0 and self._radius < c.LOST_RADIUS) or (
+            behind > optimistic_bound and self._radius < c.LOSING_RADIUS
+        )
+
+    def _explain(self, decision: str, *values: object) -> None:
+        self._search.explain(f"radius %.3g; {decision}", self._radius, *values)

@@ -1,75 +1,77 @@
-"""Where to sample, apart from the step: to learn most, and to keep clear of failures."""
+"""Where to sample, apart from the step: to learn most, to improve most, and to keep clear of failures."""
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from qso.core.arrays import Array
-from qso.numerics.region import Region
-from qso.solvers.trust.model import Frame
-from qso.solvers.trust.record import Record
+from qso.numerics.polytope import Polytope
+from qso.solvers.samples import Samples
+from qso.solvers.trust import constants as c
+from qso.solvers.trust.model import TrustRegion
 
-_NEARBY = 3.0  # radii within which failures count
 
-
-def permitted(record: Record, frame: Frame, approach: float) -> Region:
-    """The region in u, with a wall between the failures nearby and the successes, if a plane parts them."""
-    region = frame.region(record.space, approach)
-    bad = frame.u(record.failed)
-    bad = bad[np.linalg.norm(bad, axis=1) <= _NEARBY][-100:]
+def permitted_steps(samples: Samples, region: TrustRegion, approach: float) -> Polytope:
+    """The permitted u, with a wall between the failures nearby and the successes, if a plane parts them."""
+    permitted = region.permitted(samples.space, approach)
+    bad = region.u(samples.failed)
+    bad = bad[np.linalg.norm(bad, axis=1) <= c.FAILURE_REACH][-c.MOST_FAILURES :]
     if len(bad) < 2:  # one failure may be bad luck
-        return region
-    good = frame.u(record.z)
-    good = np.vstack([good[np.linalg.norm(good, axis=1) <= _NEARBY][-200:], np.zeros(frame.centre.size)])
+        return permitted
+    good = region.u(samples.z)
+    good = np.vstack(
+        [
+            good[np.linalg.norm(good, axis=1) <= c.FAILURE_REACH][-c.MOST_SUCCESSES :],
+            np.zeros(region.centre.size),
+        ]
+    )
     # The widest gap is between the nearest points of the two convex hulls.
     sides = np.repeat(np.eye(2), [len(bad), len(good)], axis=1)
     points = np.vstack([bad, -good]).T
-    weights, _ = nnls(
-        np.vstack([points, 100 * sides]), np.append(np.zeros(len(points)), [100, 100]), maxiter=10_000
-    )
-    normal = points @ weights / max(np.linalg.norm(points @ weights), 1e-300)
+    target = np.append(np.zeros(len(points)), [c.HULL_WEIGHT] * 2)
+    weights, _ = nnls(np.vstack([points, c.HULL_WEIGHT * sides]), target, maxiter=10_000)
+    normal = points @ weights / max(np.linalg.norm(points @ weights), c.TINY)
     first_bad, last_good = (bad @ normal).min(), (good @ normal).max()
     if first_bad <= last_good:
-        return region
-    return Region(
-        np.vstack([region.faces, normal]), np.append(region.offsets, (first_bad + 2 * last_good) / 3)
-    )
+        return permitted
+    wall = (first_bad + 2 * last_good) / 3  # nearer the successes, as a failure teaches less
+    return Polytope(np.vstack([permitted.faces, normal]), np.append(permitted.offsets, wall))
 
 
-def candidates(region: Region, around: Array, rng: np.random.Generator, extra: int) -> Array:
+def candidates(permitted: Polytope, around: Array, rng: np.random.Generator, extra: int) -> Array:
     """Permitted points about one radius from `around`: along each axis, and in random directions."""
     n = around.size
     directions = rng.standard_normal((extra, n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    lengths = rng.uniform(0.7, 1.0, (2 * n + extra, 1))
-    return region.fold(around + lengths * np.vstack([np.eye(n), -np.eye(n), directions]))
+    lengths = rng.uniform(*c.CANDIDATE_LENGTHS, (2 * n + extra, 1))
+    return permitted.fold(around + lengths * np.vstack([np.eye(n), -np.eye(n), directions]))
 
 
-def most_telling(covariance: Array, count: int, known: int = 0) -> list[int]:
+def greatest_variance(covariance: Array, count: int, known: int = 0) -> list[int]:
     """Pick points one by one where the model is least sure, given the first `known` and those picked."""
     covariance = covariance.copy()
     picked: list[int] = []
-    noise = max(1e-3 * np.diag(covariance).max(), 1e-300)
+    noise = max(c.CANDIDATE_NOISE * np.diag(covariance).max(), c.TINY)
     for turn in range(min(known + count, len(covariance))):
-        doubt = np.diag(covariance).copy()
-        doubt[picked] = -np.inf
-        picked.append(turn if turn < known else int(doubt.argmax()))
+        variances = np.diag(covariance).copy()
+        variances[picked] = -np.inf
+        picked.append(turn if turn < known else int(variances.argmax()))
         _condition(covariance, picked[-1], noise)
     return picked[known:]
 
 
-def most_promising(gains: Array, covariance: Array, count: int) -> list[int]:
+def greatest_expected_improvement(gains: Array, covariance: Array, count: int) -> list[int]:
     """Pick points one by one by their expected improvement, taking each pick to turn out as expected."""
     covariance = covariance.copy()
     picked: list[int] = []
     for _ in range(min(count, len(gains))):
-        errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        t = np.clip(gains / errors, -30, 1e30)
-        promise = errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi))
-        promise[picked] = -np.inf
-        picked.append(best := int(promise.argmax()))
+        errors = np.sqrt(np.maximum(np.diag(covariance), c.TINY))
+        t = np.clip(gains / errors, c.LEAST_Z_SCORE, 1e30)
+        improvement = errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi))
+        improvement[picked] = -np.inf
+        picked.append(best := int(improvement.argmax()))
         gains = gains - max(gains[best], 0.0)
-        _condition(covariance, best, 1e-300)
+        _condition(covariance, best, c.TINY)
     return picked
 
 
@@ -80,12 +82,12 @@ def _condition(covariance: Array, seen: int, noise: float) -> None:
     covariance -= np.outer(column, column / (column[seen] + noise))
 
 
-def cross(dimension: int, rng: np.random.Generator, slots: int, taken: int = 0) -> Array:
+def axis_design(dimension: int, rng: np.random.Generator, batch: int, taken: int = 0) -> Array:
     """A unit step along each axis; then, to fill the last round, the opposite ones and some at random."""
     axes = np.eye(dimension)
-    others = rng.standard_normal((slots, dimension))
-    others *= rng.uniform(0.2, 2.0, (slots, 1)) / np.linalg.norm(others, axis=1, keepdims=True)
-    return np.vstack([axes, -axes, others])[: dimension + -(dimension + taken) % slots]
+    others = rng.standard_normal((batch, dimension))
+    others *= rng.uniform(*c.DESIGN_LENGTHS, (batch, 1)) / np.linalg.norm(others, axis=1, keepdims=True)
+    return np.vstack([axes, -axes, others])[: dimension + -(dimension + taken) % batch]
 
 
 def simplex(dimension: int, rng: np.random.Generator) -> Array:

@@ -1,7 +1,7 @@
-"""The trust region, and the quadratic models of the outputs in it."""
+"""The trust region, and the models of the outputs in it: step 2 of docs/methods.md."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,17 +9,16 @@ from qso import quadfit
 from qso.core.arrays import Array, Indices
 from qso.core.functions import ProblemFunctions
 from qso.core.outputs import imputed
+from qso.numerics.differences import jacobian
 from qso.numerics.gaussian_process import Regression, Sites, regress, rescaled
-from qso.numerics.region import Region
+from qso.numerics.polytope import Polytope
 from qso.numerics.space import Space
-from qso.solvers.trust.record import Record
-
-_MANY_OUTPUTS = 200  # up to this, a difference for each output costs less than the fit does
-_SKETCH = 8  # random directions, which give the length of a vector to within about a quarter
+from qso.solvers.samples import Samples
+from qso.solvers.trust import constants as c
 
 
 @dataclass(frozen=True)
-class Frame:
+class TrustRegion:
     """The ellipsoid z = centre + radius × axes · u, for |u| ≤ 1. The axes have determinant 1."""
 
     centre: Array
@@ -36,26 +35,26 @@ class Frame:
     def u(self, z: Array) -> Array:
         return (z - self.centre) @ self._inverse
 
-    def region(self, space: Space, approach: float = 1.0) -> Region:
+    def permitted(self, space: Space, approach: float = 1.0) -> Polytope:
         """The permitted u. They cover only the share `approach` of the way to a face that is not yet near."""
-        region = space.region_at(self.centre)
-        faces = self.radius * region.faces @ self.axes
+        polytope = space.region_at(self.centre)
+        faces = self.radius * polytope.faces @ self.axes
         norms = np.linalg.norm(faces, axis=1)
-        room = np.maximum(region.slack(self.centre), 0.0) / norms
-        return Region(faces / norms[:, None], np.where(room > 0.03, approach * room, room))
+        room = np.maximum(polytope.slack(self.centre), 0.0) / norms
+        return Polytope(faces / norms[:, None], np.where(room > c.AT_A_BOUND, approach * room, room))
 
 
 @dataclass(frozen=True)
 class Model:
     """The outputs in use as quadratics in u, with the known objective and constraints applied exactly."""
 
-    frame: Frame
+    region: TrustRegion
     space: Space
     functions: ProblemFunctions
     outputs: quadfit.Quadratic
     fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
-    rows: Indices  # of the record
-    columns: Indices  # of the record's outputs
+    rows: Indices  # of the samples
+    columns: Indices  # of the samples' outputs
     sites: Sites
     data: Array  # at those rows and columns
 
@@ -65,29 +64,25 @@ class Model:
         return self.sites.steps
 
     def values(self, u: Array, y: Array | None = None) -> Array:
-        return self.functions.modelled(self.space.lift(self.frame.z(u)), self.outputs(u) if y is None else y)
+        return self.functions.modelled(self.space.lift(self.region.z(u)), self.outputs(u) if y is None else y)
 
     def sensitivities(self) -> Array:
         """∂(f, c)/∂y at the centre."""
-        x, y = self.space.lift(self.frame.centre), self.outputs.value
-        steps = 1e-6 * (np.abs(y) + np.linalg.norm(self.outputs.jacobian, axis=1))
-        steps = np.where(steps > 0, steps, 1e-6)
-        here = self.functions.modelled(x, y)
-
-        def changes(moves: Array) -> Array:
-            return np.array([self.functions.modelled(x, y + move) - here for move in moves]).T
-
-        if y.size <= max(_MANY_OUTPUTS, len(self.rows) + _SKETCH):
-            return np.nan_to_num(changes(np.diag(steps)) / steps, posinf=0.0, neginf=0.0)
+        x, y = self.space.lift(self.region.centre), self.outputs.value
+        steps = c.DIFFERENCE * (np.abs(y) + np.linalg.norm(self.outputs.jacobian, axis=1))
+        steps = np.where(steps > 0, steps, c.DIFFERENCE)
+        values = partial(self.functions.modelled, x)
+        if y.size <= max(c.MANY_OUTPUTS, len(self.rows) + c.SKETCH):
+            return jacobian(values, y, np.diag(steps), steps)
         # One difference for each output would cost their number squared. The fits lie in the span of
         # the data, so the derivative is exact along that, and random directions stand in for the rest.
         deviations = self.data - self.data[0]
         sizes = np.maximum(np.abs(deviations).max(axis=0), steps)
-        others = np.random.default_rng(0).standard_normal((_SKETCH, y.size))
+        others = np.random.default_rng(0).standard_normal((c.SKETCH, y.size))
         directions = np.linalg.qr(np.vstack([deviations / sizes, others]).T)[0].T
         lengths = 1 / np.abs(directions * sizes / steps).max(axis=1)
-        slopes = np.nan_to_num(changes(lengths[:, None] * directions * sizes) / lengths, posinf=0, neginf=0)
-        slopes[:, -_SKETCH:] *= np.sqrt((y.size - len(self.rows)) / _SKETCH)
+        slopes = jacobian(values, y, lengths[:, None] * directions * sizes, lengths)
+        slopes[:, -c.SKETCH :] *= np.sqrt((y.size - len(self.rows)) / c.SKETCH)
         return slopes @ directions / sizes
 
     def value_errors(self) -> Array:
@@ -97,33 +92,37 @@ class Model:
         return errors
 
 
-class Modeller:
+class ModelFitter:
     """Fits one model after another, each going on from the variances of the last."""
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
         self._variances: dict[int, Array] = {}
         self._radius = 1.0
 
-    def through(self, frame: Frame, centre: int) -> Model:
+    def through(self, region: TrustRegion, centre: int) -> Model:
         """Models of the nearest points that pass through the row at the centre."""
-        n, m = frame.centre.size, self._columns().size
-        distances = np.linalg.norm(frame.u(self._record.z), axis=1)
-        most = min(3 * quadfit.coefficient_count(n) // 2 + 2 * n + 4, max(140, 4 * n))
-        rows = _nearest(distances, distances, 30.0, 2 * n + 2, most)
-        return self._fit(frame, rows, m <= 8 and m * len(rows) <= 420, passes=2, centre=centre)
+        n, m = region.centre.size, self._columns().size
+        distances = np.linalg.norm(region.u(self._samples.z), axis=1)
+        enough = 3 * quadfit.coefficient_count(n) // 2 + 2 * n + 4  # to fit a quadratic, and to judge it
+        most = min(enough, max(c.PATH_ROWS, c.PATH_ROWS_EACH * n))
+        rows = _nearest(distances, distances, c.PATH_REACH, 2 * n + 2, most)
+        separately = m <= c.SEPARATE_OUTPUTS and m * len(rows) <= c.SEPARATE_ENTRIES
+        return self._fit(region, rows, separately, c.PATH_PASSES, centre)
 
-    def smoothed(self, frame: Frame) -> Model:
-        """Models of the rows that tell most: the near, the long and the recent."""
-        record, n = self._record, frame.centre.size
-        distances = np.linalg.norm(frame.u(record.z), axis=1)
-        ranks = np.maximum(distances, 1.5) / np.sqrt(record.lengths) - 1e-9 * np.arange(len(record))
-        rows = _nearest(distances, ranks, 6.0, 2 * n + 2, max(250, 8 * n))
-        return self._fit(frame, rows, self._columns().size <= 8, passes=4)
+    def smoothed(self, region: TrustRegion) -> Model:
+        """Models of the rows that count most: the near, the long and the recent."""
+        samples, n = self._samples, region.centre.size
+        distances = np.linalg.norm(region.u(samples.z), axis=1)
+        ranks = np.maximum(distances, c.NOISY_NEAR) / np.sqrt(samples.lengths) - c.RECENCY * np.arange(
+            len(samples)
+        )
+        rows = _nearest(distances, ranks, c.NOISY_REACH, 2 * n + 2, max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * n))
+        return self._fit(region, rows, self._columns().size <= c.SEPARATE_OUTPUTS, c.NOISY_PASSES)
 
     def all_outputs(self, model: Model, u: Array, y: Array) -> Array:
         """`y` for the model's outputs, and for the others an estimate at u from a fit that they share."""
-        data = self._record.y[model.rows]
+        data = self._samples.y[model.rows]
         estimates = np.full(data.shape[1], np.nan)
         others = np.setdiff1d(np.flatnonzero(np.isfinite(data).all(axis=0)), model.columns)
         if others.size:
@@ -134,31 +133,31 @@ class Modeller:
 
     def _columns(self) -> Indices:
         """The outputs in use. If there are none, one is fitted all the same, to guide the sampling."""
-        used = np.flatnonzero(self._record.evaluator.functions.used)
-        return used if used.size else np.flatnonzero(np.isfinite(self._record.y[0]))[:1]
+        used = np.flatnonzero(self._samples.search.functions.used)
+        return used if used.size else np.flatnonzero(np.isfinite(self._samples.y[0]))[:1]
 
     def _fit(
-        self, frame: Frame, rows: Indices, separately: bool, passes: int, centre: int | None = None
+        self, region: TrustRegion, rows: Indices, separately: bool, passes: int, centre: int | None = None
     ) -> Model:
         """Outputs that are not fitted `separately` share their variances, and so one factorisation."""
-        record, n, columns = self._record, frame.centre.size, self._columns()
-        sites = Sites.of(frame.u(record.z[rows]), record.paths[rows], record.lengths[rows])
-        data, fits = imputed(record.y[np.ix_(rows, columns)]), []
+        samples, n, columns = self._samples, region.centre.size, self._columns()
+        sites = Sites.of(region.u(samples.z[rows]), samples.paths[rows], samples.lengths[rows])
+        data, fits = imputed(samples.y[np.ix_(rows, columns)]), []
         for outputs in [[j] for j in range(columns.size)] if separately else [list(range(columns.size))]:
             last = self._variances.get(int(columns[outputs[0]]))
-            start = None if last is None else rescaled(last, frame.radius / self._radius)
+            start = None if last is None else rescaled(last, region.radius / self._radius)
             fits.append((outputs, regress(sites, data[:, outputs], start, passes)))
         self._variances = {int(columns[outputs[0]]): fit.variances for outputs, fit in fits}
-        self._radius = frame.radius
-        level, jacobian, hessian = map(
+        self._radius = region.radius
+        level, slopes, hessian = map(
             np.concatenate, zip(*((f.value, f.jacobian, f.hessian) for _, f in fits), strict=True)
         )
-        nearest = record.y[rows[0] if centre is None else centre]
+        nearest = samples.y[rows[0] if centre is None else centre]
         if centre is not None:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
-        quadratic = quadfit.Quadratic(np.zeros(n), level, jacobian, hessian)
-        functions = record.evaluator.functions.restricted(columns, nearest)
-        return Model(frame, record.space, functions, quadratic, fits, rows, columns, sites, data)
+        quadratic = quadfit.Quadratic(np.zeros(n), level, slopes, hessian)
+        functions = samples.search.functions.restricted(columns, nearest)
+        return Model(region, samples.space, functions, quadratic, fits, rows, columns, sites, data)
 
 
 def _nearest(distances: Array, ranks: Array, reach: float, fewest: int, most: int) -> Indices:

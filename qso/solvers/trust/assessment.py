@@ -1,4 +1,4 @@
-"""A look round from the centre: the model, its step, and how far both can be trusted."""
+"""A model's step, the standard errors of both, and what the fit shows: step 4 of docs/methods.md."""
 
 from enum import Enum, auto
 from functools import cached_property
@@ -8,15 +8,19 @@ import numpy as np
 from qso import quadfit
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import CUBIC, FAR, PATH_ROUGH, PATH_SLOPE, ROUGH, SKEW, WHITE
-from qso.solvers.trust.geometry import candidates, most_promising, most_telling, permitted
+from qso.solvers.samples import Samples
+from qso.solvers.trust import constants as c
+from qso.solvers.trust.geometry import (
+    candidates,
+    greatest_expected_improvement,
+    greatest_variance,
+    permitted_steps,
+)
 from qso.solvers.trust.model import Model
-from qso.solvers.trust.record import Record
-from qso.solvers.trust.step import Subproblem
-
-_LONGEST_AXIS = 1e3  # over the shortest
+from qso.solvers.trust.subproblem import Subproblem
 
 
-class Verdict(Enum):
+class Diagnosis(Enum):
     """What the thesis's tests make of the errors of the quadratic near the centre."""
 
     CLOSE = auto()
@@ -24,7 +28,7 @@ class Verdict(Enum):
     WRONG = auto()  # a few far out on one side, so that the region is too large
 
 
-class Outlook:
+class Assessment:
     """All errors are standard deviations of the merit, and all are over one radius.
 
     Constraints on noisy outputs are kept `caution` standard errors inside their limits.
@@ -33,38 +37,38 @@ class Outlook:
     def __init__(
         self,
         model: Model,
-        record: Record,
+        samples: Samples,
         rng: np.random.Generator,
         caution: float = 0.0,
         approach: float = 1.0,
     ) -> None:
-        self.model, self._record, self._rng = model, record, rng
-        self.region = permitted(record, model.frame, approach)
+        self.model, self._samples, self._rng = model, samples, rng
+        self.permitted = permitted_steps(samples, model.region, approach)
         sensitivities = model.sensitivities()
         margins = caution * np.linalg.norm(sensitivities[1:] * model.value_errors(), axis=1)
-        self.subproblem = Subproblem(model, self.region, margins)
+        self.subproblem = Subproblem(model, self.permitted, margins)
         self.step = step = self.subproblem.solve()
 
         self.weights = step.multipliers @ sensitivities
         """How much each output counts in the merit."""
         if not self.weights.any():  # none counts just here, but they will elsewhere
-            self.weights = 1e-6 * step.merit.penalty / step.merit.units @ np.abs(sensitivities[1:])
+            self.weights = c.DIFFERENCE * step.merit.penalty / step.merit.units @ np.abs(sensitivities[1:])
         self._shares = [
             float(((self.weights[outputs] * fit.sizes) ** 2).sum()) for outputs, fit in model.fits
         ]
         self._curvature = np.tensordot(self.weights, model.outputs.hessian, 1)
 
-        self.probes = candidates(self.region, np.zeros_like(step.u), rng, step.u.size + 4)
-        errors = _deviations(self._covariance(np.vstack([step.u, self.probes])))
-        self.gain_error = float(errors[0])
+        self.candidates = candidates(self.permitted, np.zeros_like(step.u), rng, step.u.size + 4)
+        errors = _deviations(self._covariance(np.vstack([step.u, self.candidates])))
+        self.decrease_error = float(errors[0])
         self.limit_error = float(
             np.linalg.norm(step.multipliers[1:] @ sensitivities[1:] * model.value_errors())
         )
         """From not knowing just where the constraints' limits lie."""
-        self.doubt = float(errors[1:].max())
+        self.coefficient_error = float(errors[1:].max())
         """The largest error of the model's coefficients."""
-        self.relief = max(float(np.sqrt(np.mean(self._change(self.probes) ** 2))), step.gain)
-        """How much the model typically changes."""
+        self.typical_change = max(float(np.sqrt(np.mean(self._change(self.candidates) ** 2))), step.decrease)
+        """How much the model typically changes: the predicted decrease, or more."""
 
         parts = sum(
             share * fit.over_a_radius() for share, (_, fit) in zip(self._shares, model.fits, strict=True)
@@ -73,32 +77,38 @@ class Outlook:
         def error(*terms: int) -> float:
             return float(np.sqrt(np.take(parts, terms).sum()))
 
-        self.bend = error(CUBIC, SKEW, FAR)
+        self.higher_order_error = error(CUBIC, SKEW, FAR)
         """What is smooth, but no quadratic."""
-        self.misfit = error(CUBIC, SKEW, FAR, ROUGH)
+        self.model_error = error(CUBIC, SKEW, FAR, ROUGH)
         self.roughness = error(ROUGH, WHITE)
-        self.scatter = error(WHITE, PATH_SLOPE, PATH_ROUGH)
+        self.noise = error(WHITE, PATH_SLOPE, PATH_ROUGH)
         """What differs from one replication to the next."""
-        self.grain = error(WHITE, PATH_ROUGH)
-        """The part of the scatter that weighs less in a wider region."""
-        record.evaluator.note_fit(model.frame.radius, self.statistics)
+        self.pointwise_noise = error(WHITE, PATH_ROUGH)
+        """The part of the noise that weighs less in a wider region."""
+        samples.search.note_fit(model.region.radius, self.statistics)
 
-    def diagnosis(self) -> tuple[Verdict, float]:
-        """The verdict, and the share of the radius that would leave the extreme points out (§2.3.2)."""
+    def is_rough(self) -> bool:
+        """Whether kinks, steps or noise matter more than the quadratic can tell."""
+        threshold = max(c.ROUGH_CHANGE * self.typical_change, c.ROUGH_ERROR * self.model_error)
+        return self.roughness > threshold and self.diagnosis()[0] is not Diagnosis.CLOSE
+
+    def diagnosis(self) -> tuple[Diagnosis, float]:
+        """With the share of the radius that would leave the extreme points out (§2.3.2)."""
         r_squared, w_squared, skewness = self.statistics()
         if r_squared is None or w_squared is None or skewness is None:
-            return Verdict.ROUGH, 1.0
-        if r_squared >= 0.999:
-            return Verdict.CLOSE, 1.0
-        if w_squared <= quadfit.W2_CRITICAL[0.01] or abs(skewness) <= 1:
-            return Verdict.ROUGH, 1.0
+            return Diagnosis.ROUGH, 1.0
+        if r_squared >= c.CLOSE_FIT:
+            return Diagnosis.CLOSE, 1.0
+        if w_squared <= quadfit.W2_CRITICAL[c.SIGNIFICANCE] or abs(skewness) <= c.SKEWED:
+            return Diagnosis.ROUGH, 1.0
         distances, _, residuals = self._nearby
-        return Verdict.WRONG, quadfit.smaller_radius(distances, residuals, 2.0, skew_threshold=1.0) / 2
+        radius = quadfit.smaller_radius(distances, residuals, c.DIAGNOSIS_REACH, skew_threshold=c.SKEWED)
+        return Diagnosis.WRONG, radius / c.DIAGNOSIS_REACH
 
     def statistics(self) -> tuple[float | None, ...]:
         """R², W² and skewness of the merit's quadratic, if there are enough points to judge it."""
         distances, observed, residuals = self._nearby
-        if distances.size < max(8, self.model.frame.centre.size + 4):
+        if distances.size < max(c.FEWEST_TO_JUDGE, self.model.region.centre.size + 4):
             return None, None, None
         found = (
             quadfit.r_squared(observed, residuals),
@@ -109,59 +119,65 @@ class Outlook:
 
     @cached_property
     def _nearby(self) -> tuple[Array, Array, Array]:
-        """The distances, values and residuals of the rows within two radii, less each path's own level."""
+        """The distances, values and residuals of the rows nearby, less each path's own level."""
         model, distances = self.model, np.linalg.norm(self.model.steps, axis=1)
-        rows, steps = model.rows[distances <= 2], model.steps[distances <= 2]
+        near = distances <= c.DIAGNOSIS_REACH
+        rows, steps = model.rows[near], model.steps[near]
         fitted = self._change(steps)
-        residuals = model.data[distances <= 2] @ self.weights - fitted
-        _, paths, counts = np.unique(self._record.paths[rows], return_inverse=True, return_counts=True)
+        residuals = model.data[near] @ self.weights - fitted
+        _, paths, counts = np.unique(self._samples.paths[rows], return_inverse=True, return_counts=True)
         residuals -= (np.bincount(paths, residuals) / counts)[paths]
-        return distances[distances <= 2], fitted + residuals, residuals
+        return distances[near], fitted + residuals, residuals
 
-    def forecast(self, steps: Array) -> tuple[Array, Array, Array]:
+    def posterior(self, steps: Array) -> tuple[Array, Array, Array]:
         """The expected outputs and (f, c) at these steps, and the merit's covariance.
 
-        Unlike the model, a forecast follows the kinks and steps that the data have shown.
+        Unlike the quadratic, this follows the kinks and steps that the data have shown.
         """
         model = self.model
         y, covariance = np.tile(model.outputs.value, (len(steps), 1)), np.zeros((len(steps), len(steps)))
         for share, (outputs, fit) in zip(self._shares, model.fits, strict=True):
-            changes, errors = fit.forecast(steps)
+            changes, errors = fit.posterior(steps)
             y[:, outputs] += changes
             covariance += share * errors
         values = y if model.functions.is_output else np.array(list(map(model.values, steps, y)))
         return y, values, covariance
 
-    def promising(self, count: int, nearest: float, furthest: float) -> list[Array]:
+    def improvement_points(self, count: int, nearest: float, furthest: float) -> list[Array]:
         """The points of greatest expected improvement, among random ones at all lengths in between."""
         u, origin = self.step.u, np.zeros_like(self.step.u)
-        moves = np.vstack([candidates(self.region, origin, self._rng, 25 + count) for _ in range(2)])
+        moves = np.vstack(
+            [
+                candidates(self.permitted, origin, self._rng, c.IMPROVEMENT_CANDIDATES + count)
+                for _ in range(2)
+            ]
+        )
         moves *= np.exp(self._rng.uniform(np.log(nearest), np.log(furthest), (len(moves), 1)))
-        moves[::4] += u
-        points = self.region.fold(np.vstack([np.outer([0.5, 1, 2], u), moves]))
-        points = points[np.linalg.norm(points, axis=1) > 0.01]
-        _, values, covariance = self.forecast(np.vstack([origin, points]))
+        moves[::4] += u  # a quarter lie round the step
+        points = self.permitted.fold(np.vstack([np.outer(c.ALONG_THE_STEP, u), moves]))
+        points = points[np.linalg.norm(points, axis=1) > c.NOT_THE_CENTRE]
+        _, values, covariance = self.posterior(np.vstack([origin, points]))
         merits = self.step.merit(values)
-        return list(points[most_promising(merits[0] - merits[1:], covariance[1:, 1:], count)])
+        return list(points[greatest_expected_improvement(merits[0] - merits[1:], covariance[1:, 1:], count)])
 
-    def telling(self, count: int, planned: list[Array]) -> list[Array]:
+    def geometry_points(self, count: int, planned: list[Array]) -> list[Array]:
         """The points at which the model is least sure, round the first planned one."""
-        points = self.probes
+        points = self.candidates
         if planned or count > 1:
             around = planned[0] if planned else np.zeros_like(self.step.u)
-            points = around + 0.4 * (
-                candidates(self.region, around, self._rng, 2 * count + around.size) - around
+            points = around + c.GEOMETRY_SPREAD * (
+                candidates(self.permitted, around, self._rng, 2 * count + around.size) - around
             )
         points = np.vstack([*planned, points])
-        return list(points[most_telling(self._covariance(points), count, known=len(planned))])
+        return list(points[greatest_variance(self._covariance(points), count, known=len(planned))])
 
     def reshaped(self, rate: float) -> Array:
         """New axes, shorter where the outputs curve sharply, so that in a valley the region lies along it."""
         curvatures, directions = np.linalg.eigh(self._curvature)
-        sharpness = np.abs(curvatures) + 2 * max(self.doubt, self.step.gain) + 1e-300
-        stretch = np.clip(sharpness / sharpness.mean(), 0.01, 100) ** -rate
-        left, lengths, _ = np.linalg.svd(self.model.frame.axes @ (directions * stretch) @ directions.T)
-        lengths = np.maximum(lengths, lengths[0] / _LONGEST_AXIS) ** (1 - 0.05 * rate)  # slowly forgets
+        sharpness = np.abs(curvatures) + 2 * max(self.coefficient_error, self.step.decrease) + c.TINY
+        stretch = np.clip(sharpness / sharpness.mean(), 1 / c.MOST_STRETCH, c.MOST_STRETCH) ** -rate
+        left, lengths, _ = np.linalg.svd(self.model.region.axes @ (directions * stretch) @ directions.T)
+        lengths = np.maximum(lengths, lengths[0] / c.LONGEST_AXIS) ** (1 - c.FORGETTING * rate)
         return (left * lengths / np.exp(np.log(lengths).mean())) @ left.T
 
     def _change(self, steps: Array) -> Array:

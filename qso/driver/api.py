@@ -6,7 +6,6 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -23,13 +22,16 @@ from qso.core.returned import fields_of
 from qso.core.settings import read_table
 from qso.core.streams import solver_generator
 from qso.core.warmstart import read_evaluations
-from qso.driver.evaluator import Evaluator, Plan, Point
-from qso.driver.search import Context, Settings, master_for, search, space_for
+from qso.driver.loop import Context, open_run
+from qso.driver.optimisation import optimise
+from qso.driver.planning import Settings, space_for
 from qso.master import Master
 from qso.simulators.function import Simulator
-from qso.solvers.estimator import Estimator, EstimatorOptions
+from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions
 from qso.solvers.methods import METHODS
-from qso.solvers.path import SamplePath
+from qso.solvers.protocol import Asking
+from qso.solvers.samples import Sample, SamplePath
+from qso.solvers.search import Plan, Search
 
 
 def minimize(
@@ -102,8 +104,8 @@ def minimize(
     )
     for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
         logging.getLogger("qso").warning("%s", warning)
-    context = Context(None if run_dir is None else Path(run_dir).absolute(), callback)
-    return search(simulator, problem, settings, workers, context)
+    context = Context(workers, None if run_dir is None else Path(run_dir).absolute())
+    return optimise(simulator, problem, settings, context, callback)
 
 
 def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:
@@ -125,7 +127,7 @@ class _Memory:
     """What one call of `gradient` leaves for the next."""
 
     simulator: Simulator
-    evaluator: Evaluator
+    search: Search
     estimator: Estimator
 
 
@@ -150,7 +152,7 @@ def gradient(
             the radius goes on from its radius, and a poor fit at the same x is taken further.
         options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
     """
-    problem, simulator = Problem.stated(x, bounds, log=False), Simulator.of(simulate)
+    problem, simulator = Problem.stated(x, bounds, lambda x, y: 0.0, log=False), Simulator.of(simulate)
     if previous is not None:
         _check_previous(previous, simulator)
     if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():
@@ -167,25 +169,16 @@ def gradient(
         settings, solver_generator(seed if settings.sampling_seed is None else settings.sampling_seed)
     )
 
-    with (
-        master_for(workers, simulator, timeout) as master,
-        closing(master._session(simulator, timeout)) as session,
-    ):
-        evaluator = Evaluator(problem, plan, session)
-        if previous:
-            _recall(previous._memory, evaluator, estimator, keep_radius=radius is None)
-        path = SamplePath(evaluator, space, replications, settings.same_point)
-        (centre,) = path.evaluate([np.zeros(space.dimension)])
-        if centre is None:
-            cause = evaluator.first_failure.message if evaluator.first_failure else "as it did before"
-            raise SimulationError(f"the simulator failed at x = {problem.start}: {cause}")
-        estimate = estimator.estimate(path, centre, np.ones(centre.y.size, dtype=bool))
+    search = Search(problem, plan)
+    if previous:
+        _recall(previous._memory, search, estimator, keep_radius=radius is None)
+    with open_run(simulator, Context(workers, timeout=timeout)) as run:
+        centre, estimate = run.finish(_estimate(SamplePath.first(search, space, replications), estimator))
 
-    assert evaluator.layout
     fit, to_z = estimate.fit, space.inverse
     return Gradient(
         centre.x,
-        evaluator.layout.indexed(centre.y),
+        search.functions.layout.indexed(centre.y),
         fit.model.jacobian @ to_z,
         to_z.T @ fit.model.hessian @ to_z,
         estimate.radius,
@@ -196,9 +189,24 @@ def gradient(
         fit.w_squared,
         fit.skewness,
         len(fit.residuals),
-        evaluator.nfev,
-        _Memory(simulator, evaluator, estimator),
+        search.nfev,
+        _Memory(simulator, search, estimator),
     )
+
+
+def _estimate(path: SamplePath, estimator: Estimator) -> Asking[tuple[Sample, Estimate]]:
+    samples, x = path.samples, path.samples.space.origin
+    (row,) = yield from estimator.sample(path, [np.zeros(samples.space.dimension)])
+    if row is None:
+        failure = samples.search.store.first_failure
+        raise SimulationError(
+            f"the simulator failed at x = {x}: {failure.message if failure else 'as it did before'}"
+        )
+    if (
+        estimate := (yield from estimator.estimate(path, samples[row], np.ones(samples.y.shape[1], bool)))
+    ) is None:
+        raise SimulationError(f"too many simulations fail near x = {x} to estimate a gradient")
+    return samples[row], estimate
 
 
 def _check_previous(previous: Gradient, simulator: Simulator) -> None:
@@ -209,12 +217,11 @@ def _check_previous(previous: Gradient, simulator: Simulator) -> None:
         raise ProblemError("previous: that estimate was made with another simulator or other parameters")
 
 
-def _recall(memory: _Memory, evaluator: Evaluator, estimator: Estimator, keep_radius: bool) -> None:
-    before = memory.evaluator
-    if (before.plan.seed, before.problem.start.size) != (evaluator.plan.seed, evaluator.problem.start.size):
+def _recall(memory: _Memory, search: Search, estimator: Estimator, keep_radius: bool) -> None:
+    before = memory.search
+    if (before.plan.seed, before.problem.start.size) != (search.plan.seed, search.problem.start.size):
         raise ProblemError("previous: that estimate was made with another seed or other variables")
-    evaluator.points = {key: Point(point.x, dict(point.outputs)) for key, point in before.points.items()}
-    evaluator.layout = before.layout
+    search.store = before.store.copy()
     estimator.rng, estimator.poor = copy.deepcopy((memory.estimator.rng, memory.estimator.poor))
     if keep_radius:
         estimator.radius = memory.estimator.radius

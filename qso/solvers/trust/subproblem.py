@@ -1,4 +1,4 @@
-"""The subproblem: the best point of the models in the trust region."""
+"""The subproblem: the best point of the models in the trust region. It is step 3 of docs/methods.md."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from qso.core.arrays import Array
-from qso.numerics.region import Region
+from qso.numerics.differences import jacobian
+from qso.numerics.polytope import Polytope
+from qso.solvers.trust import constants as c
 from qso.solvers.trust.model import Model
-
-_ELASTIC = 300.0  # the price of missing a constraint, where the objective's slope is 1
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Merit:
     penalty: float
 
     def excess(self, values: Array) -> Array:
-        c = values[..., 1:]
+        limited = values[..., 1:]
         return np.linalg.norm(
-            np.maximum(np.maximum(self.lower - c, c - self.upper), 0.0) / self.units, axis=-1
+            np.maximum(np.maximum(self.lower - limited, limited - self.upper), 0.0) / self.units, axis=-1
         )
 
     def __call__(self, values: Array) -> Array:
@@ -35,7 +35,7 @@ class Merit:
 @dataclass(frozen=True)
 class Step:
     u: Array
-    gain: float
+    decrease: float
     """By how much the model expects the merit to fall."""
     merit: Merit
     multipliers: Array
@@ -68,9 +68,9 @@ def ball_minimum(gradient: Array, hessian: Array, radius: float) -> Array:
 class Subproblem:
     """`margins` tighten the inequality constraints."""
 
-    def __init__(self, model: Model, region: Region, margins: Array | float = 0.0) -> None:
-        self._model, self._region = model, region
-        functions, n = model.functions, model.frame.centre.size
+    def __init__(self, model: Model, permitted: Polytope, margins: Array | float = 0.0) -> None:
+        self._model, self._permitted = model, permitted
+        functions, n = model.functions, model.region.centre.size
         margins = np.minimum(margins, (functions.upper - functions.lower) / 2)
         self._lower, self._upper = functions.lower + margins, functions.upper - margins
         self._memo: tuple[bytes, Array] = (b"", np.empty(0))
@@ -83,35 +83,44 @@ class Subproblem:
         )
         self._units = np.where(units > 0, units, np.maximum(np.abs(self._here), 1e-100))
         missed = functions.excess(self._here)
-        self.blind = bool(missed.any() and (units[1:][missed > 0] <= 1e-9 * missed[missed > 0]).all())
+        self.no_direction = bool(
+            missed.any() and (units[1:][missed > 0] <= c.NO_SLOPE * missed[missed > 0]).all()
+        )
         """Infeasible, with no hint of the way out. Following the objective would lead further astray."""
 
     def solve(self, radius: float = 1.0) -> Step:
-        model, n = self._model, self._model.frame.centre.size
+        model, n = self._model, self._model.region.centre.size
         multipliers = np.eye(self._here.size)[0]
         u: Array = np.zeros(n)
         start = u
         if model.functions.is_output:
             u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
-            start = self._region.nearest(u)
+            start = self._permitted.nearest(u)
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
         if (
             np.isfinite(self._here).all()
-            and not self.blind
-            and not (model.functions.is_output and self._region.holds(u) and not model.space.curved)
+            and not self.no_direction
+            and not (model.functions.is_output and self._permitted.holds(u) and not model.space.curved)
         ):
             u, multipliers = self._by_sqp(start, radius)
-            u = self._region.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), 1e-300)))
+            u = self._permitted.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), c.TINY)))
 
         there = model.values(u)
         merit = Merit(self._lower, self._upper, self._units[1:], 0.0)
         # The penalty must outweigh the multipliers, and whatever the step pays for feasibility.
-        penalty = max(2 * np.linalg.norm(multipliers[1:] * self._units[1:]), 0.1 * self._units[0])
+        penalty = max(
+            c.PENALTY_MARGIN * np.linalg.norm(multipliers[1:] * self._units[1:]),
+            c.LEAST_PENALTY * self._units[0],
+        )
         if (mended := merit.excess(self._here) - merit.excess(there)) > 1e-12:
-            penalty = max(penalty, 2 * (there[0] - self._here[0]) / mended)
+            penalty = max(penalty, c.PENALTY_MARGIN * (there[0] - self._here[0]) / mended)
         merit = Merit(self._lower, self._upper, self._units[1:], float(penalty))
-        gain = float(merit(self._here) - merit(there)) if np.isfinite(there).all() else 0.0
-        return Step(u, gain, merit, multipliers) if gain > 0 else Step(np.zeros(n), 0.0, merit, multipliers)
+        decrease = float(merit(self._here) - merit(there)) if np.isfinite(there).all() else 0.0
+        return (
+            Step(u, decrease, merit, multipliers)
+            if decrease > 0
+            else Step(np.zeros(n), 0.0, merit, multipliers)
+        )
 
     def _by_sqp(self, start: Array, radius: float) -> tuple[Array, Array]:
         """The last variable is by how much the constraints are missed, so there is always a solution."""
@@ -120,28 +129,30 @@ class Subproblem:
         finite = np.isfinite(limits)
         signs = np.vstack([np.diag(1 / units)[1:], -np.diag(1 / units)[1:]])[finite]
         offsets = (np.concatenate([self._lower, -self._upper]) / np.tile(units[1:], 2))[finite]
-        near = self._region.offsets <= radius
-        faces, room = self._region.faces[near], self._region.offsets[near]
+        near = self._permitted.offsets <= radius
+        faces, room = self._permitted.faces[near], self._permitted.offsets[near]
         missed = max(0.0, float((offsets - signs @ here).max(initial=0.0)))
-        least = max(0.0, missed - 100 * radius)  # keeps the last variable of a like size to the others
+        least = max(0.0, missed - c.FAR_INFEASIBLE * radius)
 
         def values(v: Array) -> Array:
             found = self._model.values(v[:n])
             return (
-                found if np.isfinite(found).all() else np.concatenate([[here[0] + 10 * units[0]], here[1:]])
+                found
+                if np.isfinite(found).all()
+                else np.concatenate([[here[0] + c.UNDEFINED * units[0]], here[1:]])
             )
 
         # The region has only the tangents of the linear constraints that log scales bend.
-        space, frame = self._model.space, self._model.frame
-        lengths = np.linalg.norm(space.curved_slack(frame.centre)[1] @ frame.axes, axis=1) * frame.radius
+        space, region = self._model.space, self._model.region
+        lengths = np.linalg.norm(space.curved_slack(region.centre)[1] @ region.axes, axis=1) * region.radius
 
         def slack(v: Array) -> Array:
             u, own = v[:n], signs @ values(v) - offsets + least + v[n] if len(signs) else []
-            curved = space.curved_slack(frame.z(u))[0] / lengths if space.curved else []
+            curved = space.curved_slack(region.z(u))[0] / lengths if space.curved else []
             return np.concatenate([own, room - faces @ u, curved, [(radius**2 - u @ u) / (2 * radius), v[n]]])
 
         def slack_jacobian(v: Array) -> Array:
-            curved = frame.radius * space.curved_slack(frame.z(v[:n]))[1] @ frame.axes / lengths[:, None]
+            curved = region.radius * space.curved_slack(region.z(v[:n]))[1] @ region.axes / lengths[:, None]
             by_u = np.vstack([signs @ self._jacobian(v[:n]), -faces, curved, -v[:n] / radius, np.zeros(n)])
             exact = np.zeros(len(faces) + len(curved) + 1)
             return np.column_stack([by_u, np.concatenate([np.ones(len(signs)), exact, [1]])])
@@ -149,12 +160,12 @@ class Subproblem:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy.optimize")
             found = optimize.minimize(
-                lambda v: (values(v)[0] - here[0]) / units[0] + _ELASTIC * v[n],
+                lambda v: (values(v)[0] - here[0]) / units[0] + c.ELASTIC * v[n],
                 np.append(start, missed - least),
-                jac=lambda v: np.append(self._jacobian(v[:n])[0] / units[0], _ELASTIC),
+                jac=lambda v: np.append(self._jacobian(v[:n])[0] / units[0], c.ELASTIC),
                 method="slsqp",
                 constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-                options={"maxiter": 30, "ftol": 1e-7},
+                options=c.SQP_OPTIONS,
             )
         multipliers = np.eye(here.size)[0] - units[0] * np.nan_to_num(found.multipliers[: len(signs)]) @ signs
         return np.nan_to_num(found.x[:n], posinf=0.0, neginf=0.0), multipliers
@@ -162,18 +173,16 @@ class Subproblem:
     def _jacobian(self, u: Array) -> Array:
         """Of (f, c), by the chain rule: the outputs' part is exact, and the cheap part differenced."""
         if self._memo[0] != u.tobytes():
-            model, frame = self._model, self._model.frame
-            slopes = model.outputs.jacobian + model.outputs.hessian @ u
+            model, region = self._model, self._model.region
+            slopes: Array = model.outputs.jacobian + model.outputs.hessian @ u
             if not model.functions.is_output:
-                h = min(max(1e-7 / frame.radius, 1e-6), 0.1)
-                x, y = model.space.lift(frame.z(u)), model.outputs(u)
-                moves = list(
-                    zip(h * frame.radius * (model.space.tangent(x) @ frame.axes).T, h * slopes.T, strict=True)
+                h = min(max(c.DIFFERENCE_IN_SCALES / region.radius, c.DIFFERENCE), c.LONGEST_DIFFERENCE)
+                x, y = model.space.lift(region.z(u)), model.outputs(u)
+                moves = np.hstack(
+                    [h * region.radius * (model.space.tangent(x) @ region.axes).T, h * slopes.T]
                 )
-                here = model.functions.modelled(x, y)
-                changes = np.array([model.functions.modelled(x + dx, y + dy) - here for dx, dy in moves])
-                for i in np.flatnonzero(~np.isfinite(changes).all(axis=1)):
-                    changes[i] = here - model.functions.modelled(x - moves[i][0], y - moves[i][1])
-                slopes = np.nan_to_num(changes.T / h, posinf=0.0, neginf=0.0)
+                slopes = jacobian(
+                    lambda v: model.functions.modelled(v[: x.size], v[x.size :]), np.r_[x, y], moves, h
+                )
             self._memo = (u.tobytes(), slopes)
         return self._memo[1]

@@ -16,14 +16,14 @@ class EmptyRegion(Exception):
 
 
 @dataclass(frozen=True)
-class Region:
+class Polytope:
     """The z with faces · z ≤ offsets. Each face has unit length, so a slack is a distance."""
 
     faces: Array
     offsets: Array
 
     @classmethod
-    def of(cls, rows: Array, offsets: Array) -> "Region":
+    def of(cls, rows: Array, offsets: Array) -> "Polytope":
         norms = np.linalg.norm(rows, axis=1)
         void = norms <= 1e-12
         if (offsets[void] < -SLACK).any():
@@ -82,7 +82,7 @@ class Region:
         return np.array([self.nearest(z) for z in points]).reshape(points.shape)
 
 
-def interior(region: Region) -> tuple[Array, Array, Region]:
+def interior(region: Polytope) -> tuple[Array, Array, Polytope]:
     """Rewrite a region as shift + directions · z, for z in a region that has an interior.
 
     Where the deepest point has depth 0, the faces with positive multipliers hold with equality
@@ -98,6 +98,6 @@ def interior(region: Region) -> tuple[Array, Array, Region]:
         tight = multipliers > SLACK
         foot = np.linalg.lstsq(region.faces[tight], region.offsets[tight], rcond=1e-10)[0]
         along = null_space(region.faces[tight], rcond=1e-10)
-        region = Region.of(region.faces[~tight] @ along, region.slack(foot)[~tight])
+        region = Polytope.of(region.faces[~tight] @ along, region.slack(foot)[~tight])
         shift, directions = shift + directions @ foot, directions @ along
     return shift, directions, region

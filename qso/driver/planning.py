@@ -1,0 +1,155 @@
+"""Before a search: check its settings, choose its space, and plan its budget."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qso.core.errors import JournalError, ProblemError, listed, positive, whole
+from qso.core.problem import Problem
+from qso.core.settings import Table, read_table
+from qso.driver.loop import Run
+from qso.driver.threads import solver_arithmetic
+from qso.driver.validate import cost, replications_for
+from qso.numerics.space import Space
+from qso.simulators.function import Simulator
+from qso.solvers.methods import Method, choose
+from qso.solvers.search import Plan
+from qso.solvers.store import VALIDATION
+
+log = logging.getLogger("qso")
+
+MAX_SEED = 2**50 - 1  # mrg32k3a has 2⁵⁰ streams
+MAX_VARIABLES = 1000
+MAX_STARTS = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `minimize` that are plain data, checked."""
+
+    method: Method
+    options: Table
+    budget: int | None
+    replications: int | None
+    seed: int
+    batch: int | None
+    timeout: float | None
+    same_simulator: bool
+    validate: int | None
+    starts: int
+
+    @classmethod
+    def stated(
+        cls,
+        *,
+        budget: Any = None,
+        method: str = "auto",
+        replications: Any = "auto",
+        seed: Any = 0,
+        batch: Any = None,
+        timeout: Any = None,
+        validate: Any = "auto",
+        starts: Any = 1,
+        options: Mapping[str, Any] | None = None,
+    ) -> "Settings":
+        if whole("seed", seed, 0) > MAX_SEED:
+            raise ProblemError(f"seed: must be at most {MAX_SEED}")
+        chosen, options = choose(method), dict(options or {})
+        same_simulator = bool(options.pop("same_simulator", False))
+        settings = cls(
+            chosen,
+            read_table(chosen.options, options, "options"),
+            None if budget is None else whole("budget", budget, 1),
+            None if replications == "auto" else whole("replications", replications, 1),
+            int(seed),
+            None if batch is None else whole("batch", batch, 1),
+            None if timeout is None else positive("timeout", timeout),
+            same_simulator,
+            None if validate == "auto" else whole("validate", validate, 0),
+            whole("starts", starts, 1),
+        )
+        if settings.validate == 1:
+            raise ProblemError("validate: an interval needs at least 2 replications")
+        if settings.starts > min(MAX_STARTS, settings.budget or MAX_STARTS):
+            raise ProblemError(f"starts: must be at most the budget, and at most {MAX_STARTS}")
+        if settings.budget and settings.budget < (settings.replications or 1):
+            raise ProblemError(
+                f"budget: {budget} cannot pay for the {replications} replications of one point"
+            )
+        return settings
+
+
+def space_for(problem: Problem, method: Method) -> Space:
+    if problem.start.size > MAX_VARIABLES:
+        raise ProblemError(f"there are {problem.start.size} variables, but qso takes at most {MAX_VARIABLES}")
+    with solver_arithmetic():
+        space = Space(problem)
+    if space.dimension > method.max_dimension:
+        raise ProblemError(
+            f"there are {space.dimension} free variables, but method {method.name!r} takes at most "
+            f"{method.max_dimension}: the cost of its fits grows with the fourth power and more"
+        )
+    if space.integers and not method.integers:
+        raise ProblemError(f"method {method.name!r} takes no integer variables; use 'auto' or 'compass'")
+    if problem.constraints and not method.constraints:
+        raise ProblemError(f"method {method.name!r} takes bounds and linear constraints only; use 'auto'")
+    return space
+
+
+def review(simulator: Simulator, problem: Problem, space: Space, names: Sequence[str]) -> None:
+    """Refuse what a program could not be handed, and say where qso departs from what was stated."""
+    if simulator.inputs:
+        simulator.inputs.check_bounds(problem, simulator.stochastic)
+    names = names or [f"variable {i}" for i in range(problem.start.size)]
+    for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
+        log.warning(
+            "the start is moved inside the bounds: %s is %g, but must be from %g to %g",
+            names[i],
+            *(side[i] for side in (problem.start, problem.lower, problem.upper)),
+        )
+    if tied := [
+        names[i] for i, flag in enumerate(problem.log) if flag and not space.log[i] and space.basis[i].any()
+    ]:
+        log.warning("an equality constraint keeps %s on a linear scale, although log is set", listed(tied))
+    if outside := sum(not space.holds(x) for x, _ in problem.warm_start):
+        log.warning(
+            "warm_start: %d of its points are not permitted in this problem, and are not used", outside
+        )
+
+
+def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> None:
+    chosen = [int(i) for i in np.flatnonzero(space.log) if not (problem.log and problem.log[i])]
+    if chosen:
+        shown = listed([names[i] if names else f"variable {i}" for i in chosen])
+        off = "log = false" if names else "log=False"
+        log.warning("searching on a log scale, as the bounds span decades: %s; %s turns that off", shown, off)
+
+
+def plan_for(settings: Settings, simulator: Simulator, space: Space, run: Run) -> Plan:
+    """A resumed run keeps the batch and budget that it had, unless others are asked for."""
+    journal, workers = run.directory and run.directory.journal, run.master.workers
+    before = (journal and journal.has_outputs() and journal.fact("settings")) or {}
+    replications = settings.replications if simulator.stochastic else 1
+    default = settings.method.default_budget(space.dimension) * (replications or 5) * settings.starts
+    budget = settings.budget or max(default, before.get("budget", 0))
+    reserve = cost(replications_for(budget, settings.validate)) if simulator.stochastic else 0
+    if budget - reserve < (replications or 1):
+        if settings.validate:
+            raise ProblemError(
+                f"validate: it takes {reserve} simulations with the start's, which leaves none to search"
+            )
+        reserve = 0
+    if journal and (stored := journal.count()) > budget:
+        raise JournalError(
+            f"{journal.directory} holds {stored} simulations, more than the budget of {budget}; "
+            "raise the budget, or use another run directory"
+        )
+    if journal and before.get("budget", budget) < budget:
+        journal.write_off(VALIDATION)
+    if not (settings.batch or before or workers):
+        log.warning("the cluster has no workers yet, so simulations will run one at a time; set `batch`")
+    batch = settings.batch or before.get("batch") or max(workers, 1)
+    return Plan(budget, batch, settings.seed, replications, simulator.stochastic, reserve)
