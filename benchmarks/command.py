@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 from tables import table
-from throughput import gateway, timed
+from throughput import timed
 
 import qso
 
@@ -17,7 +17,7 @@ def bare():
 
 
 if __name__ == "__main__":
-    with qso.Master(workers=1) as master, gateway(master, qso.Command(PROGRAM)) as batch:
+    with qso.Master(workers=1) as master, batches_through(master, qso.Command(PROGRAM)) as batch:
         ours, theirs = 1e3 / COUNT * np.median([(batch(COUNT), timed(bare)) for _ in range(8)][1:], axis=0)
     table(
         ["qso", "subprocess.run", "Added"],

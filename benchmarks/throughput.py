@@ -32,7 +32,7 @@ def empty(x):
 
 
 @contextmanager
-def gateway(master, simulate):
+def batches_through(master, simulate):
     """Yields a function that times one batch of new points, along the same road as a solver's."""
     simulator = Simulator.of(simulate)
     with (
@@ -63,7 +63,7 @@ def warmed(master):
 
 
 def sleeping(make):
-    with make(16) as master, gateway(master, lambda x: time.sleep(0.1) or 0.0) as batch:
+    with make(16) as master, batches_through(master, lambda x: time.sleep(0.1) or 0.0) as batch:
         warmed(master)
         batch(64)
         seconds = np.median([batch(64) for _ in range(4 * REPEATS)])
@@ -76,7 +76,7 @@ def sleeping(make):
 
 
 def empties(make, baseline, name, count):
-    with make(2) as master, gateway(master, empty) as batch, baseline() as theirs:
+    with make(2) as master, batches_through(master, empty) as batch, baseline() as theirs:
         warmed(master)
         pairs = [(batch(count), timed(lambda: theirs(count))) for _ in range(REPEATS + 1)][1:]
     ours, peer = count / np.median(pairs, axis=0)
@@ -92,7 +92,9 @@ def one_slow(make, size):
     def run(copies):
         with make(8, copies=copies) as master:
             slow = warmed(master)[0]
-            with gateway(master, lambda x: time.sleep(1.0 if os.getpid() == slow else 0.1) or 0.0) as batch:
+            with batches_through(
+                master, lambda x: time.sleep(1.0 if os.getpid() == slow else 0.1) or 0.0
+            ) as batch:
                 return np.mean([batch(size) for _ in range(2 * REPEATS)])
 
     ideal, ours = size * 0.1 / 7.1, run(copies=True)
@@ -107,7 +109,7 @@ def one_slow(make, size):
 
 def held(make):
     def run(master):
-        with gateway(master, lambda x: time.sleep(0.1) or 0.0) as batch:
+        with batches_through(master, lambda x: time.sleep(0.1) or 0.0) as batch:
             batch(8)
 
     def anew():

@@ -15,7 +15,7 @@ from qso.core.errors import ProblemError, SimulationError, positive, whole
 from qso.core.messages import Attempt, Failure, Needs, Outcome, Package, Task, Terms
 from qso.core.problem import point
 from qso.execution.pools.local import LocalPool, core_count
-from qso.execution.session import InlineLink, Link, News, OwnPool, Session
+from qso.execution.session import InlineLink, Link, OwnPool, Session, Updates
 from qso.simulators.function import Simulator
 from qso.simulators.identity import holds_generator
 from qso.simulators.packing import find_files, pack
@@ -121,9 +121,9 @@ class Master:
         tasks = [Task(tuple(point("a point", x).tolist()), seed, replication) for x in points]
         outcomes: dict[Task, Outcome] = {}
 
-        def listen(news: News) -> None:
+        def listen(updates: Updates) -> None:
             outcomes.update(
-                (task, item.outcome) for task, item in news if isinstance(item, Attempt) and item.final
+                (t, item.outcome) for t, item in updates if isinstance(item, Attempt) and item.final
             )
 
         try:
@@ -151,16 +151,12 @@ class Master:
                 raise ProblemError("a timeout needs a worker process to kill; use Master(workers=1) or more")
             return Session(lambda good: InlineLink(simulator, replace(terms, known_good=good, copies=False)))
         package = pack(simulator, self._ship)
-        if (
-            (self._ship is not None or self.workers > 1)
-            and not simulator.external
-            and holds_generator(simulator.function)
-        ):
+        several = self._ship is not None or self.workers > 1
+        if several and not simulator.external and holds_generator(simulator.function):
             logging.getLogger("qso").warning(
                 "the simulator uses a random number generator that was made outside it. Each worker gets a "
                 "copy, so they may draw the same numbers; take (x, run) and draw from run.numpy(0) instead"
             )
         name = name or getattr(simulator.function, "__name__", type(simulator.function).__name__)
-        return Session(
-            lambda good: backend.link(name, replace(terms, simulator=package.key, known_good=good), package)
-        )
+        terms = replace(terms, simulator=package.key)
+        return Session(lambda good: backend.link(name, replace(terms, known_good=good), package))

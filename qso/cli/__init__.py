@@ -3,12 +3,13 @@
 import functools
 import sys
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from qso.cli.terminal import configure_stdout, exit_status
+from qso.cli.terminal import Request, configure_stdout, exit_status
 from qso.core.errors import ProblemError, QsoError
 from qso.version import __version__
 
@@ -26,6 +27,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Address = Annotated[str, typer.Option("--ray", metavar="ADDRESS", help="The Ray cluster: HOST:PORT or auto.")]
 
 
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log each round's decision, and why.")]
 Study = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
 Workers = Annotated[
     int | None, typer.Option(min=-1, metavar="N", help="Processes: all cores by default, 0 for none.")
@@ -45,15 +47,30 @@ Output = Annotated[
 ]
 
 
-def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def guarded(**arguments: object) -> None:
-        try:
-            command(**arguments)
-        except KeyboardInterrupt as interrupt:
-            raise typer.Exit(exit_status(interrupt)) from None
+def _with_run_options(*without: str) -> Callable[[Callable[..., Any]], Callable[..., None]]:
+    """Give a command the options of a run. It takes them as `**run`, and may return an exit status."""
+    kinds = {"workers": Workers, "ray": Cluster, "run_dir": RunDir, "fresh": Fresh, "same_simulator": Same}
+    shared = [
+        Parameter(
+            name, Parameter.KEYWORD_ONLY, default=False if kind in (Fresh, Same) else None, annotation=kind
+        )
+        for name, kind in kinds.items()
+        if name not in without
+    ]
 
-    return guarded
+    def decorate(command: Callable[..., Any]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def guarded(**arguments: object) -> None:
+            try:
+                raise typer.Exit(command(**arguments) or 0)
+            except KeyboardInterrupt as interrupt:
+                raise typer.Exit(exit_status(interrupt)) from None
+
+        own = list(signature(command).parameters.values())[:-1]
+        guarded.__signature__ = Signature([*own, *shared])  # type: ignore[attr-defined]
+        return guarded
+
+    return decorate
 
 
 def main() -> None:
@@ -90,121 +107,76 @@ def init(
 
 
 @app.command()
-@_interruptible
-def check(study: Study, workers: Workers = None, ray: Cluster = None, json: Json = False) -> None:
+@_with_run_options("run_dir", "fresh", "same_simulator")
+def check(study: Study, json: Json = False, **run: Any) -> None:
     """Validate a study, and try its start."""
     from qso.cli.check import check_study
-    from qso.cli.opened import Request
 
-    check_study(Request(study, workers, ray), json)
+    check_study(Request(study, **run), json)
 
 
 @app.command()
-@_interruptible
-def run(
-    study: Study,
-    workers: Workers = None,
-    ray: Cluster = None,
-    run_dir: RunDir = None,
-    fresh: Fresh = False,
-    same_simulator: Same = False,
-    json: Json = False,
-    verbose: Annotated[
-        bool, typer.Option("--verbose", "-v", help="Log each round's decision, and why.")
-    ] = False,
-) -> None:
+@_with_run_options()
+def run(study: Study, json: Json = False, verbose: Verbose = False, **run: Any) -> int:
     """Optimise a study. The same command again resumes it."""
-    from qso.cli.opened import Request
     from qso.cli.run import run_study
 
-    raise typer.Exit(
-        run_study(Request(study, workers, ray, run_dir, fresh, same_simulator, verbose=verbose), json)
-    )
+    return run_study(Request(study, verbose=verbose, **run), json)
 
 
 @app.command("eval")
-@_interruptible
+@_with_run_options()
 def evaluate(
     study: Study,
     points: Annotated[Path, typer.Argument(metavar="POINTS.csv")],
     output: Output = None,
     replications: Annotated[int | None, typer.Option(min=1, metavar="N", help="For each point.")] = None,
-    workers: Workers = None,
-    ray: Cluster = None,
-    run_dir: RunDir = None,
-    fresh: Fresh = False,
-    same_simulator: Same = False,
-) -> None:
+    **run: Any,
+) -> int:
     """Simulate a table of points, resumably, and write CSV."""
     from qso.cli.evaluate import evaluate_points
-    from qso.cli.opened import Request
 
-    request = Request(study, workers, ray, run_dir, fresh, same_simulator)
-    raise typer.Exit(evaluate_points(request, points, output, replications))
+    return evaluate_points(Request(study, **run), points, output, replications)
 
 
 @app.command()
-@_interruptible
+@_with_run_options()
 def select(
     study: Study,
     candidates: Annotated[Path, typer.Argument(metavar="CANDIDATES.csv")],
     delta: Annotated[
         float | None, typer.Option(metavar="D", help="The least difference that matters.")
     ] = None,
-    confidence: Annotated[
-        float, typer.Option(metavar="P", help="The probability of selecting the best.")
-    ] = 0.95,
+    confidence: Annotated[float, typer.Option(metavar="P", help="The probability of a right choice.")] = 0.95,
     budget: Annotated[
         int | None, typer.Option(metavar="N", help="The most simulations. Without --delta, spend them all.")
     ] = None,
-    workers: Workers = None,
-    ray: Cluster = None,
-    run_dir: RunDir = None,
-    fresh: Fresh = False,
-    same_simulator: Same = False,
     json: Json = False,
+    **run: Any,
 ) -> None:
     """Select the best of a table of candidates."""
-    from qso.cli.opened import Request
     from qso.cli.select import select_candidate
     from qso.solvers.ranking import Rule
 
-    rule = Rule.stated(delta, confidence, budget)
-    select_candidate(Request(study, workers, ray, run_dir, fresh, same_simulator), candidates, rule, json)
+    select_candidate(Request(study, **run), candidates, Rule.stated(delta, confidence, budget), json)
 
 
 @app.command()
-@_interruptible
-def sweep(
-    study: Study,
-    output: Output = None,
-    workers: Workers = None,
-    ray: Cluster = None,
-    run_dir: RunDir = None,
-    fresh: Fresh = False,
-    same_simulator: Same = False,
-) -> None:
+@_with_run_options()
+def sweep(study: Study, output: Output = None, **run: Any) -> int:
     """Explore a study on a grid or a space-filling design."""
-    from qso.cli.opened import Request
     from qso.cli.sweep import sweep_study
 
-    raise typer.Exit(sweep_study(Request(study, workers, ray, run_dir, fresh, same_simulator), output))
+    return sweep_study(Request(study, **run), output)
 
 
 @app.command()
-@_interruptible
-def compare(
-    experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")],
-    workers: Workers = None,
-    ray: Cluster = None,
-    run_dir: RunDir = None,
-    fresh: Fresh = False,
-) -> None:
+@_with_run_options("same_simulator")
+def compare(experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")], **run: Any) -> None:
     """Compare solvers on problems, and write a report."""
     from qso.cli.compare import compare_solvers
-    from qso.cli.opened import Request
 
-    compare_solvers(Request(experiment, workers, ray, run_dir, fresh))
+    compare_solvers(Request(experiment, **run))
 
 
 @app.command()

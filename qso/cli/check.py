@@ -4,12 +4,14 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qso.cli.opened import Opened, Request, opened
+from qso.cli.opened import Opened, opened
 from qso.cli.summary import answer_lines, counted, duration, named_point
+from qso.cli.terminal import Request
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
@@ -53,7 +55,7 @@ def _examine(case: Opened) -> dict[str, Any]:
         open_run(simulator, replace(case.context(master), run_dir=None)) as run,
     ):
         replications = [0, 0, 1] if simulator.takes_run else [0, 0]
-        attempts = [_simulate_start(run, Task(tuple(x.tolist()), seed, r)) for r in replications]
+        attempts = [_simulate_start(run, seed, x, r) for r in replications]
         (first, matches), (again, _), *others = (_split(attempt) for attempt in attempts)
         layout = Layout.of(first)
         functions = ProblemFunctions(study.problem, layout, x, y := layout.vector(first))
@@ -62,9 +64,7 @@ def _examine(case: Opened) -> dict[str, Any]:
                 f"the simulation of the start failed: {why_unusable(layout.label(int(i)), y[i])}"
             )
         reproducible = _same(first, again)
-        responds, doubt = _try_nearby(
-            space, first, reproducible, lambda x: _simulate(run, Task(tuple(x.tolist()), seed, 0))
-        )
+        responds, doubt = _try_nearby(space, first, reproducible, partial(_simulate, run, seed))
         plan, workers = plan_for(study.settings, simulator, space, run), max(master.workers, 1)
 
     values, seconds = functions(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
@@ -86,15 +86,15 @@ def _examine(case: Opened) -> dict[str, Any]:
     }
 
 
-def _simulate(run: Run, task: Task) -> Attempt:
+def _simulate(run: Run, seed: int, x: Array, replication: int = 0) -> Attempt:
     attempts: list[Attempt] = []
     run.inspect = lambda _, attempt: attempts.append(attempt) or attempt  # type: ignore[func-returns-value]
-    run.finish(gather([task]))
+    run.finish(gather([Task(tuple(x.tolist()), seed, replication)]))
     return attempts[-1]
 
 
-def _simulate_start(run: Run, task: Task) -> Attempt:
-    if isinstance((attempt := _simulate(run, task)).outcome, Failure):
+def _simulate_start(run: Run, seed: int, x: Array, replication: int) -> Attempt:
+    if isinstance((attempt := _simulate(run, seed, x, replication)).outcome, Failure):
         raise SimulationError(f"the simulation of the start failed: {attempt.outcome.message}")
     return attempt
 
@@ -132,12 +132,9 @@ def _try_nearby(
     jumped = [name for name, y in start.items() if abs(there.get(name, y) - y) > _LARGE_CHANGE * abs(y)]
     short = np.array([float(f"{value:.{_SHORT_DIGITS}g}") for value in x])
     near_enough = np.abs(space.z(short) - space.z(x)).max() < _NEARBY / _MISREAD
-    if (
-        jumped
-        and near_enough
-        and space.holds(short)
-        and not isinstance((other := simulate(short)).outcome, Failure)
-    ):
+    if not (jumped and near_enough and space.holds(short)):
+        return True, []
+    if not isinstance((other := simulate(short)).outcome, Failure):
         rounded = labelled(_split(other)[0])
         for name in (name for name in jumped if name in rounded):
             if abs(there[name] - rounded[name]) > _MISREAD * abs(rounded[name] - start[name]):

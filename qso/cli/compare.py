@@ -2,9 +2,8 @@
 
 from contextlib import chdir
 
-from qso.cli.opened import Request
 from qso.cli.progress import notices, progress
-from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
+from qso.cli.terminal import Request, interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
 from qso.driver.loop import Context
 from qso.experiment.comparison import Comparison

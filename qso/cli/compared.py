@@ -9,7 +9,7 @@ from pathlib import Path
 
 from qso.cli.terminal import output_to
 from qso.core.errors import JournalError
-from qso.storage.journal import FILE, Reader, has_writer
+from qso.storage.journal import FILE, Reader
 
 _RESULTS = {"report": "report.html", "measures": "measures.csv", "curves": "curves.csv"}
 _LABELS = ("measure", "problem", "solver")
@@ -71,11 +71,9 @@ def export_comparison(run_dir: Path, output: Path | None, as_json: bool) -> None
 def _progress(run_dir: Path) -> tuple[str, int | None]:
     if not (run_dir / FILE).exists():
         return "finished", None
-    live = has_writer(run_dir)
     with Reader(run_dir) as journal:
         totals = journal.totals()
-        tasks = totals["nfev"] - totals["failures"]
-        return "finished" if journal.fact("result") else "running" if live else "interrupted", tasks
+        return journal.progress(), totals["nfev"] - totals["failures"]
 
 
 def _result(run_dir: Path, key: str) -> Path:

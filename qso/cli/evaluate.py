@@ -6,10 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qso.cli.opened import Opened, Request, opened
+from qso.cli.opened import Opened, opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.progress import notices, progress
-from qso.cli.terminal import output_to
+from qso.cli.summary import named_point
+from qso.cli.terminal import Request, output_to
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
 from qso.core.messages import Failure, Outcome, Task
@@ -38,9 +39,8 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     with at(points), notices():
         table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
         check_points(table, variables)
-        for name in {*map(str.casefold, table.other_names)} & {
-            *map(str.casefold, document.simulator.parameters)
-        }:
+        parameters = set(map(str.casefold, document.simulator.parameters))
+        for name in parameters.intersection(map(str.casefold, table.other_names)):
             raise ProblemError(
                 f"column {name!r} is a parameter, which eval cannot vary; use qso sweep or select"
             )
@@ -63,18 +63,10 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
         def rows() -> Iterator[list[Any]]:
             for k, (outcome, values) in enumerate(zip(outcomes, outputs, strict=True)):
                 row, replication = divmod(k, count)
-                x = [
-                    round(v) if variable.integer else v
-                    for v, variable in zip(simulated[row], variables.values(), strict=True)
-                ]
+                x = named_point(list(whole), simulated[row].tolist(), list(whole.values())).values()
                 error = outcome.headline if isinstance(outcome, Failure) else None
-                yield [
-                    *(table.others[row][i] for i in carried),
-                    *x,
-                    *[replication] * stochastic,
-                    *map(values.get, names),
-                    error,
-                ]
+                own = [table.others[row][i] for i in carried]
+                yield [*own, *x, *[replication] * stochastic, *map(values.get, names), error]
 
         write_csv(stream, [*(table.other_names[i] for i in carried), *header], rows())
 
@@ -84,10 +76,8 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
 def as_handed_over(problem: Problem, points: Array) -> Array:
     """With the digits that a program will read. Any columns after the variables' stay as they are."""
     points = points + 0.0
-    for column, rounding, lower, upper in zip(
-        points.T, problem.rounding, problem.lower, problem.upper, strict=False
-    ):
-        column[:] = [rounded_within(rounding, value, lower, upper) + 0.0 for value in column.tolist()]
+    for column, rounding, *bounds in zip(points.T, problem.rounding, problem.lower, problem.upper):  # noqa: B905
+        column[:] = [rounded_within(rounding, value, *bounds) + 0.0 for value in column.tolist()]
     return points
 
 

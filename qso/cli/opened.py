@@ -9,26 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from qso.cli.progress import notices
-from qso.cli.terminal import interrupt_on_signals, prints_to_stderr
+from qso.cli.terminal import Request, interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
 from qso.driver.loop import Context
 from qso.master import Master
 from qso.study import Study, build_study, read_document
 from qso.study.inputs import files_of
-
-
-@dataclass(frozen=True)
-class Request:
-    """The command line."""
-
-    study: Path
-    workers: int | None = None
-    ray: str | None = None
-    run_dir: Path | None = None
-    fresh: bool = False
-    same_simulator: bool = False
-    table: Path | None = None
-    verbose: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,9 +31,8 @@ class Opened:
         request, settings = self.request, self.study.settings
         same = request.same_simulator or settings.same_simulator
         described = (request.study.name, self.study.variables, {"inputs": self.inputs})
-        return Context(
-            master, self.absolute_run_dir, settings.seed, settings.timeout, *described, same, request.fresh
-        )
+        kept = (self.absolute_run_dir, settings.seed, settings.timeout)
+        return Context(master, *kept, *described, same, request.fresh)
 
     def master(self, **overrides: Any) -> Master:
         document, study = self.study.document, self.study
@@ -70,9 +55,7 @@ def opened(request: Request, suffix: str = "") -> Iterator[Opened]:
     run_dir = request.run_dir or file.parent / (named or f"{file.stem}{suffix}.qso")
     folder, absolute = file.absolute().parent, run_dir.absolute()
     read = [*files_of(file, document), *filter(None, [request.table])]
-    inputs = [
-        os.path.relpath(os.path.realpath(f), os.path.realpath(absolute)) for f in read if os.path.isfile(f)
-    ]
+    inputs = [os.path.relpath(f.resolve(), absolute.resolve()) for f in read if os.path.isfile(f)]
     with prints_to_stderr(), notices(request.verbose), chdir(folder), at(file):
         study = build_study(document, folder, absolute / "failures")
         for warning in study.warnings:

@@ -23,7 +23,7 @@ Show = Callable[[int, int, str], None]
 """Takes the simulations done, their total, and a few words on how things stand."""
 
 _AFTER_NEWS, _AFTER_SILENCE = 1.0, 30.0  # the least seconds between lines of a log
-_console = Console(file=sys.stderr, highlight=False, markup=False, emoji=False)
+_console = Console(stderr=True, highlight=False, markup=False, emoji=False)
 
 
 def progress(unit: str = "simulations") -> AbstractContextManager[Show]:

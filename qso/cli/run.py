@@ -5,10 +5,10 @@ import time
 from dataclasses import asdict, replace
 from typing import Any
 
-from qso.cli.opened import Opened, Request, opened
+from qso.cli.opened import Opened, opened
 from qso.cli.progress import progress, search_state
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence, validation_lines
-from qso.cli.terminal import exit_status
+from qso.cli.terminal import Request, exit_status
 from qso.core.result import Result, Status
 from qso.driver.loop import Run
 from qso.driver.optimisation import optimise
@@ -38,11 +38,8 @@ def _search(case: Opened) -> Result:
     with case.master() as master, progress() as show:
 
         def watch(search: Search, run: Run) -> None:
-            show(
-                search.nfev + len(run.arrived),
-                search.plan.budget,
-                search_state(search, run.replayed, study.sign),
-            )
+            state = search_state(search, run.replayed, study.sign)
+            show(search.nfev + len(run.arrived), search.plan.budget, state)
 
         context = replace(case.context(master), statement=statement)
         return optimise(study.simulator, study.problem, study.settings, context, watch=watch)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from qso.cli.opened import Opened, Request, opened
+from qso.cli.opened import Opened, opened
 from qso.cli.progress import notices, progress
 from qso.cli.summary import sentence
+from qso.cli.terminal import Request
 from qso.core.errors import ProblemError, at
 from qso.core.outputs import Indexed
 from qso.core.result import Selection
@@ -113,9 +114,8 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selec
         return built[key]
 
     studies = list(map(study_for, rows))
-    start = dict(
-        zip(base.variables, np.clip(base.problem.start, base.problem.lower, base.problem.upper), strict=True)
-    )
+    inside = np.clip(base.problem.start, base.problem.lower, base.problem.upper)
+    start = dict(zip(base.variables, inside, strict=True))
     points = [np.array([row.get(name, value) for name, value in start.items()], float) for row in rows]
 
     conditions = {id(study): Conditions(study.document) for study in built.values()}

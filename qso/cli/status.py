@@ -8,7 +8,7 @@ from typing import Any
 from qso.cli.compared import is_comparison, show_comparison
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
 from qso.core.errors import JournalError, at
-from qso.storage.journal import Reader, has_writer
+from qso.storage.journal import Reader
 from qso.storage.rundir import jsonable
 
 
@@ -36,9 +36,9 @@ def show_run(run_dir: Path, as_json: bool) -> None:
 
 
 def _status(journal: Reader, sign: int) -> dict[str, Any]:
-    result = journal.fact("result")
+    state, result = journal.progress(), journal.fact("result")
     status = {
-        "state": "finished" if result else "running" if has_writer(journal.directory) else "interrupted",
+        "state": state,
         "message": result and result["message"],
         "budget": journal.fact("settings")["budget"],
         **journal.totals(),

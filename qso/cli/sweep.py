@@ -16,9 +16,9 @@ from qso.cli.evaluate import (
     simulate_points,
     tell_failures,
 )
-from qso.cli.opened import Request, opened
+from qso.cli.opened import opened
 from qso.cli.overwriting import refuse_to_overwrite
-from qso.cli.terminal import output_to
+from qso.cli.terminal import Request, output_to
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
 from qso.core.messages import Failure
@@ -50,28 +50,17 @@ def sweep_study(request: Request, output: Path | None) -> int:
                 )
             swept = factors[len(study.variables) :]
             conditions = Conditions(study.document, [factor.name for factor in swept])
-            levels = {
-                f"{NUMBERED}levels of {factor.name}": digest(factor.levels)
-                for factor in swept
-                if factor.categorical
-            }
+            levels = {f"{NUMBERED}levels of {f.name}": digest(f.levels) for f in swept if f.categorical}
             varied = Varied(study.simulator, swept)
-            simulator = replace(
-                study.simulator, function=varied, takes_run=True, identity=study.simulator.identify() | levels
-            )
+            identity = study.simulator.identify() | levels
+            simulator = replace(study.simulator, function=varied, takes_run=True, identity=identity)
             whole = {factor.name: factor.whole or factor.categorical for factor in factors}
             outcomes = simulate_points(case, simulator, whole, design, count)
 
-        points = [
-            [factor.value(entry) for factor, entry in zip(factors, row, strict=True)]
-            for row in design.tolist()
-        ]
+        points = [list(map(Factor.value, factors, row)) for row in design.tolist()]
         outputs = list(map(named, outcomes))
         names = list(dict.fromkeys(name for row in outputs for name in row))
-        means = {
-            name: np.reshape([row.get(name, np.nan) for row in outputs], (-1, count)).mean(axis=1)
-            for name in names
-        }
+        means = {n: np.reshape([row.get(n, np.nan) for row in outputs], (-1, count)).mean(1) for n in names}
         header, verdicts = [*(factor.name for factor in factors), "replication", *names, "error"], []
         if study.document.problem.subject_to:
             with at(request.study):

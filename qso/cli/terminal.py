@@ -1,4 +1,4 @@
-"""Keep standard output for results, and let the usual signals end a run in good order."""
+"""The terminal: the command line, standard output for results alone, and signals."""
 
 import io
 import os
@@ -6,11 +6,26 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
 from typing import TextIO
 
 from qso.core.errors import ProblemError
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command line."""
+
+    study: Path
+    workers: int | None = None
+    ray: str | None = None
+    run_dir: Path | None = None
+    fresh: bool = False
+    same_simulator: bool = False
+    table: Path | None = None
+    verbose: bool = False
 
 
 class Terminated(KeyboardInterrupt):

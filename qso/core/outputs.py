@@ -124,9 +124,8 @@ def why_unusable(label: str, number: float, failure_value: float | None = None) 
     if marks_failure(number, failure_value):
         return f"{label} is {number:g}, the declared failure value"
     if math.isfinite(number):
-        return (
-            f"{label} is {number:g}, too large to fit; if that is a real value, rescale it below {LARGEST:g}"
-        )
+        fix = f"if that is a real value, rescale it below {LARGEST:g}"
+        return f"{label} is {number:g}, too large to fit; {fix}"
     return f"{label} is {number}" + " or missing" * (math.isnan(number) and label != "the output")
 
 

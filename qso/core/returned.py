@@ -104,10 +104,8 @@ def _pairs(value: Any) -> list[tuple[Any, Any]] | None:
 
 
 def _numbers(labels: Iterable[str | int], values: Iterable[Any]) -> list[float]:
-    return [
-        float(value) if isinstance(value, float) else _number(f"output {label!r}", value)
-        for label, value in zip(labels, values, strict=True)
-    ]
+    pairs = zip(labels, values, strict=True)
+    return [float(v) if isinstance(v, float) else _number(f"output {label!r}", v) for label, v in pairs]
 
 
 def _number(label: str, value: Any) -> float:

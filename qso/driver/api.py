@@ -20,7 +20,6 @@ from qso.core.problem import Function, Problem
 from qso.core.result import Gradient, Result, Step
 from qso.core.returned import fields_of
 from qso.core.settings import read_table
-from qso.core.streams import solver_generator
 from qso.core.warmstart import read_evaluations
 from qso.driver.loop import Context, open_run
 from qso.driver.optimisation import optimise
@@ -99,9 +98,8 @@ def minimize(
     problem = Problem.stated(x0, bounds, objective, constraints, integers, log)
     names = (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
     earlier = read_evaluations(warm_start, problem.start.size, names, simulator.failure_value)
-    simulator, problem = simulator.for_problem(
-        replace(problem, warm_start=earlier), _needed(problem, simulator)
-    )
+    needed = _needed(problem, simulator)
+    simulator, problem = simulator.for_problem(replace(problem, warm_start=earlier), needed)
     for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
         logging.getLogger("qso").warning("%s", warning)
     context = Context(workers, None if run_dir is None else Path(run_dir).absolute())
@@ -165,9 +163,7 @@ def gradient(
     settings = read_table(
         EstimatorOptions, {**(options or {}), **({} if radius is None else {"radius": radius})}, "options"
     )
-    estimator = Estimator(
-        settings, solver_generator(seed if settings.sampling_seed is None else settings.sampling_seed)
-    )
+    estimator = Estimator(settings, settings.generator(plan.seed))
 
     search = Search(problem, plan)
     if previous:
@@ -202,9 +198,8 @@ def _estimate(path: SamplePath, estimator: Estimator) -> Asking[tuple[Sample, Es
         raise SimulationError(
             f"the simulator failed at x = {x}: {failure.message if failure else 'as it did before'}"
         )
-    if (
-        estimate := (yield from estimator.estimate(path, samples[row], np.ones(samples.y.shape[1], bool)))
-    ) is None:
+    estimate = yield from estimator.estimate(path, samples[row], np.ones(samples.y.shape[1], bool))
+    if estimate is None:
         raise SimulationError(f"too many simulations fail near x = {x} to estimate a gradient")
     return samples[row], estimate
 

@@ -10,7 +10,7 @@ from typing import Any
 from qso.core.errors import SimulationError
 from qso.core.messages import Attempt, Failure, Outcome, Task
 from qso.driver.threads import solver_arithmetic
-from qso.execution.session import News, Session
+from qso.execution.session import Session, Updates
 from qso.master import Master
 from qso.simulators.function import Simulator
 from qso.solvers.protocol import Ask, Asking, T
@@ -37,7 +37,8 @@ class Run:
     """An open run. Its hooks may be replaced."""
 
     def __init__(self, master: Master, session: Session, directory: RunDirectory | None, seed: int) -> None:
-        self.master, self.directory, self._session, self._seed = master, directory, session, seed
+        self.master, self._directory, self._session, self._seed = master, directory, session, seed
+        self.journal = directory.journal if directory else None
         self.stored: dict[Task, Outcome] = {}
         """The journal's results that have not been asked for yet."""
         self.rounds = self.replayed = 0
@@ -50,11 +51,10 @@ class Run:
         self.load()
 
     def load(self) -> None:
-        rows = self.directory.journal.simulations() if self.directory else ()
+        rows = self.journal.simulations() if self.journal else ()
         self.stored = {Task(row.x, self._seed, row.replication): row.outcome for row in rows}
-        self._session.known_good = next(
-            (t for t, y in self.stored.items() if not isinstance(y, Failure)), None
-        )
+        successes = (task for task, outcome in self.stored.items() if not isinstance(outcome, Failure))
+        self._session.known_good = next(successes, None)
 
     def drive(self, solver: Asking[T]) -> T | None:
         """Tell it a whole batch at a time. Returns what it returns, or None if `may_run` refused a batch."""
@@ -78,22 +78,28 @@ class Run:
         return self.drive(solver)  # type: ignore[return-value]
 
     def note(self, **facts: Any) -> None:
-        if self.directory:
-            self.directory.journal.state(**facts)
+        if self.journal:
+            self.journal.state(**facts)
 
     def _simulate(self, tasks: list[Task], total: int) -> None:
-        def record(news: News) -> None:
-            news = [(t, self.inspect(t, item) if isinstance(item, Attempt) else item) for t, item in news]
-            if self.directory:
-                self.directory.record(self.rounds, news)
-            self.arrived |= {t: item.outcome for t, item in news if isinstance(item, Attempt) and item.final}
+        def record(updates: Updates) -> None:
+            updates = [
+                (t, self.inspect(t, item) if isinstance(item, Attempt) else item) for t, item in updates
+            ]
+            if self._directory:
+                self._directory.record(self.rounds, updates)
+            self.arrived |= {
+                t: item.outcome for t, item in updates if isinstance(item, Attempt) and item.final
+            }
             self.watch(len(self.arrived), total)
 
         try:
-            self._session.run(tasks, record, self.directory.checkpoints.of(tasks) if self.directory else None)
+            self._session.run(
+                tasks, record, self._directory.checkpoints.of(tasks) if self._directory else None
+            )
         except SimulationError:
-            if self.directory:
-                self.directory.journal.reopen_failures()
+            if self.journal:
+                self.journal.reopen_failures()
             raise
 
 
@@ -107,11 +113,8 @@ def open_run(simulator: Simulator, context: Context, table: bool = True) -> Iter
                 logging.getLogger("qso").warning("the earlier run is now in %s", earlier)
             arguments = (simulator, context.variables, context.seed, context.same_simulator, table)
             directory = stack.enter_context(RunDirectory(context.run_dir, *arguments))
-        if not isinstance(
-            master, Master
-        ):  # only a process of its own can be killed, with all that it started
-            master = stack.enter_context(
-                Master(1 if master == 0 and (context.timeout or simulator.external) else master)
-            )
+        if not isinstance(master, Master):
+            killable = context.timeout or simulator.external  # which only a process of its own is
+            master = stack.enter_context(Master(1 if master == 0 and killable else master))
         session = stack.enter_context(closing(master._session(simulator, context.timeout, context.name)))
         yield Run(master, session, directory, context.seed)

@@ -60,10 +60,10 @@ def optimise(
         stated = {"method": settings.method.name, "options": settings.options.model_dump(exclude_unset=True)}
         run.note(problem=_describe(problem, space, context), settings=asdict(plan) | stated, result=None)
         while (result := _Leg(run, problem, plan, settings, context, callback, watch).run(space)) is None:
-            assert run.directory
+            assert run.journal
             log.warning("the search no longer retraces the journal; going on from its best simulation")
-            run.directory.journal.write_off(VALIDATION)
-            run.directory.journal.begin_leg()
+            run.journal.write_off(VALIDATION)
+            run.journal.begin_leg()
             run.load()
         fields = {name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs")}
         run.note(result=jsonable(fields | {"validation": result.validation and asdict(result.validation)}))
@@ -84,16 +84,14 @@ class _Leg:
         watch: Watch,
     ) -> None:
         self._run, self._settings, self._context, self._callback = run, settings, context, callback
-        self._journal = journal = run.directory and run.directory.journal
+        journal = run.journal
         leg, inherits = journal.leg() if journal else (0, 0)
         self._search = search = Search(problem, plan, leg)
         run.rounds = 0
         for row in journal.simulations(up_to=inherits) if journal else ():
-            if (
-                row.replication < VALIDATION
-                and (task := Task(row.x, plan.seed, row.replication)) in run.stored
-            ):
-                search.take_in([(task, run.stored.pop(task))])
+            if row.replication < VALIDATION:
+                task = Task(row.x, plan.seed, row.replication)
+                search.take_in([(task, run.stored.pop(task, row.outcome))])
                 run.rounds = max(run.rounds, row.round)
         self._unreplayed = sum(task.replication < VALIDATION for task in run.stored)
         written_off = (journal and journal.fact("written off")) or 0
@@ -135,9 +133,8 @@ class _Leg:
             return settings.method.solve(own, space, settings.options)
 
         several = settings.starts > 1 and space.dimension
-        return space, (
-            yield from multistart.solve(search, space, method, settings.starts) if several else method(search)
-        )
+        solver = multistart.solve(search, space, method, settings.starts) if several else method(search)
+        return space, (yield from solver)
 
     def _conclude(self, space: Space, stop: Stop) -> Result:
         """Judge the answer, and validate it. Validations of earlier answers count as spent."""
@@ -153,12 +150,11 @@ class _Leg:
             return replace(result, nfev=search.nfev)
         search.release_reserve()
         tasks.sort(key=lambda task: task not in run.stored)
-        run.drive(search.simulate((np.array(task.x), task.replication) for task in tasks))
+        run.drive(search.simulate_tasks(tasks))
         with solver_arithmetic():
             found = validate.validation(search, result.x, space.origin, count)
-        return validated(
-            replace(result, nfev=search.nfev, failures=search.failures, rounds=run.rounds), search, found
-        )
+        result = replace(result, nfev=search.nfev, failures=search.failures, rounds=run.rounds)
+        return validated(result, search, found)
 
     def _may_run(self, ask: Ask) -> bool:
         self._publish()
@@ -169,8 +165,8 @@ class _Leg:
         return True
 
     def _publish(self) -> None:
-        """Hand the solver's news to the journal and the callback. Its last answer may have been revised."""
-        search, journal = self._search, self._journal
+        """Hand the solver's updates to the journal and the callback. Its last answer may have been revised."""
+        search, journal = self._search, self._run.journal
         for position in range(max(self._published - 1, 0), len(search.history)):
             nfev, x, y, fun, violation = entry = search.history[position]
             if journal and entry is not self._last:
@@ -191,10 +187,8 @@ class _Leg:
         """The first failure is told at once: it may be a bug, and the next simulations may take hours."""
         outcome = self._search.store.judged(np.array(task.x), attempt.outcome)
         if attempt.final and isinstance(outcome, Failure):
-            level, x = (
-                logging.INFO if self._warned else logging.WARNING,
-                ", ".join(f"{v:.6g}" for v in task.x),
-            )
+            level = logging.INFO if self._warned else logging.WARNING
+            x = ", ".join(f"{value:.6g}" for value in task.x)
             log.log(level, "the simulation at x = [%s] failed: %s", x, outcome.headline)
             self._warned = True
         return attempt._replace(outcome=outcome)
@@ -210,7 +204,7 @@ def _asks_to_stop(callback: Callback, step: Step) -> bool:
 
 def _kept_units(problem: Problem, run: Run) -> Any:
     """A run whose scales were not qso's to choose keeps them, so that it replays. Format 1 began so."""
-    journal = run.directory and run.directory.journal
+    journal = run.journal
     before = (journal and journal.has_outputs() and journal.fact("problem")) or {}
     same = all(before.get(key) == jsonable(getattr(problem, key)) for key in ("start", "lower", "upper"))
     return np.array(before["scale"]) if same and "log" not in before and not any(problem.log) else None

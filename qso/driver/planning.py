@@ -105,19 +105,15 @@ def review(simulator: Simulator, problem: Problem, space: Space, names: Sequence
         simulator.inputs.check_bounds(problem, simulator.stochastic)
     names = names or [f"variable {i}" for i in range(problem.start.size)]
     for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
+        values = (problem.start[i], problem.lower[i], problem.upper[i])
         log.warning(
-            "the start is moved inside the bounds: %s is %g, but must be from %g to %g",
-            names[i],
-            *(side[i] for side in (problem.start, problem.lower, problem.upper)),
+            "the start is moved inside the bounds: %s is %g, but must be from %g to %g", names[i], *values
         )
-    if tied := [
-        names[i] for i, flag in enumerate(problem.log) if flag and not space.log[i] and space.basis[i].any()
-    ]:
+    linear = ~space.log & space.basis.any(axis=1)
+    if tied := [names[i] for i, flag in enumerate(problem.log) if flag and linear[i]]:
         log.warning("an equality constraint keeps %s on a linear scale, although log is set", listed(tied))
     if outside := sum(not space.holds(x) for x, _ in problem.warm_start):
-        log.warning(
-            "warm_start: %d of its points are not permitted in this problem, and are not used", outside
-        )
+        log.warning("warm_start: %d points are not permitted in this problem, and are not used", outside)
 
 
 def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> None:
@@ -130,7 +126,7 @@ def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> Non
 
 def plan_for(settings: Settings, simulator: Simulator, space: Space, run: Run) -> Plan:
     """A resumed run keeps the batch and budget that it had, unless others are asked for."""
-    journal, workers = run.directory and run.directory.journal, run.master.workers
+    journal, workers = run.journal, run.master.workers
     before = (journal and journal.has_outputs() and journal.fact("settings")) or {}
     replications = settings.replications if simulator.stochastic else 1
     default = settings.method.default_budget(space.dimension) * (replications or 5) * settings.starts

@@ -68,9 +68,8 @@ def select(
     entries = [(simulator, candidate) for candidate in given]
     where = None if run_dir is None else Path(run_dir).absolute()
     rule = Rule.stated(delta, confidence, budget)
-    return choose_best(entries, score, rule, batch, Context(workers, where, whole("seed", seed, 0), timeout))[
-        0
-    ]
+    context = Context(workers, where, whole("seed", seed, 0), timeout)
+    return choose_best(entries, score, rule, batch, context)[0]
 
 
 def choose_best(
@@ -103,13 +102,8 @@ def choose_best(
 
     def simulate(wanted: list[tuple[int, int]]) -> Asking[list[Outcome]]:
         if new := [pair for pair in wanted if pair not in done]:
-            done.update(
-                zip(
-                    new,
-                    (yield from gather([Task((float(i),), context.seed, r) for i, r in new])),
-                    strict=True,
-                )
-            )
+            outcomes = yield from gather([Task((float(i),), context.seed, r) for i, r in new])
+            done.update(zip(new, outcomes, strict=True))
         watch(len(done))
         return [done[pair] for pair in wanted]
 
@@ -158,10 +152,8 @@ def _samples(
     def observe(wanted: list[tuple[int, int]]) -> Asking[list[float]]:
         own = [(rivals[k], r) for k, r in wanted]
         outcomes = yield from simulate(own)
-        return [
-            math.nan if isinstance(y, Failure) else _value(score, i, y)
-            for (i, _), y in zip(own, outcomes, strict=True)
-        ]
+        pairs = zip(own, outcomes, strict=True)
+        return [math.nan if isinstance(y, Failure) else _value(score, i, y) for (i, _), y in pairs]
 
     return Observations(observe, len(rivals), budget)
 
@@ -188,17 +180,11 @@ def _rank(
         return None, False, ""
     if not stochastic:
         yield from samples.extend(dict.fromkeys(range(len(samples.values)), 1))
-        return (
-            min(samples.sound(), key=samples.values.__getitem__, default=None),
-            True,
-            "the simulator is deterministic",
-        )
+        best = min(samples.sound(), key=samples.values.__getitem__, default=None)
+        return best, True, "the simulator is deterministic"
     if rule.delta is None:
-        return (
-            (yield from ocba(samples, batch)),
-            True,
-            "the best that the budget could tell, with no stated probability",
-        )
+        best = yield from ocba(samples, batch)
+        return best, True, "the best that the budget could tell, with no stated probability"
     confidence = (1 + rule.confidence) / 2 if screened else rule.confidence
     best, finished = yield from kim_nelson(samples, rule.delta, confidence, batch)
     if not finished:
@@ -219,9 +205,8 @@ def _combined(entries: Sequence[tuple[Simulator, Any]], identified: bool) -> Sim
 
 
 def _as_argument(candidate: Any) -> Any:
-    numeric = isinstance(candidate, list | tuple) and all(
-        isinstance(v, int | float | np.number) for v in candidate
-    )
+    listed = isinstance(candidate, list | tuple)
+    numeric = listed and all(isinstance(v, int | float | np.number) for v in candidate)
     return np.array(candidate, dtype=float) if numeric else candidate
 
 

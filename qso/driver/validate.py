@@ -35,18 +35,14 @@ def validation(search: Search, x: Array, start: Array, replications: int) -> tup
     if len(rows) < 2:
         return None
     functions, y = search.functions, rows.mean(axis=0)
-    seen = [
-        row for point in search.store.points.values() for row in point.outputs.values() if row is not None
-    ]
+    seen = [y for point in search.store.points.values() for y in point.outputs.values() if y is not None]
     values, ends = functions(x, y), function_intervals(functions, x, rows, np.array(seen), CONFIDENCE)
     if not np.isfinite(ends).all():
         return None
 
     improvement = None
     paired = [
-        np.concatenate([a, b])
-        for r in pairs
-        if (a := there.get(r)) is not None and (b := here.get(r)) is not None
+        np.r_[a, b] for r in pairs if (a := there.get(r)) is not None and (b := here.get(r)) is not None
     ]
     if len(paired) >= 2:
 
@@ -67,9 +63,8 @@ def validation(search: Search, x: Array, start: Array, replications: int) -> tup
         )
         for i, name in enumerate(functions.names)
     ]
-    return Validation(
-        len(rows), CONFIDENCE, _pair(ends[:, 0]), improvement, checks, bool(established.all())
-    ), y
+    feasible = bool(established.all())
+    return Validation(len(rows), CONFIDENCE, _pair(ends[:, 0]), improvement, checks, feasible), y
 
 
 def function_intervals(
@@ -83,9 +78,8 @@ def function_intervals(
         low, high = column.min(), column.max()
         if low < high and np.isin(column, (low, high)).all() and np.ptp(rows[:, j]) == 0:
             for share in proportion_interval(int((rows[:, j] == high).sum()), len(rows), confidence):
-                values = functions.modelled(
-                    x, np.where(np.arange(mean.size) == j, low + share * (high - low), mean)
-                )
+                y = np.where(np.arange(mean.size) == j, low + share * (high - low), mean)
+                values = functions.modelled(x, y)
                 ends = np.array([np.fmin(ends[0], values), np.fmax(ends[1], values)])
     return ends
 

@@ -18,9 +18,8 @@ _NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stoppe
 
 def step_of(search: Search, entry: Incumbent) -> Step:
     """For the user, who may alter it."""
-    return Step(
-        entry.nfev, entry.x.copy(), entry.fun, search.functions.layout.shown(entry.y), entry.violation
-    )
+    outputs = search.functions.layout.shown(entry.y)
+    return Step(entry.nfev, entry.x.copy(), entry.fun, outputs, entry.violation)
 
 
 def result_so_far(search: Search, rounds: int, status: Status, message: str) -> Result:
@@ -62,9 +61,8 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop, levels_off: bo
     if best.violation:
         cause = "the budget ran out before a point met" if status else "no point was found that meets"
         status = Status.INFEASIBLE
-        message = (
-            f"infeasible: {cause} the constraints; the nearest misses them by {best.violation:.3g} (relative)"
-        )
+        miss = f"the nearest misses them by {best.violation:.3g} (relative)"
+        message = f"infeasible: {cause} the constraints; {miss}"
     elif space.is_far(best.x):
         status, message = Status.UNBOUNDED, "the search ran away from the start; are bounds missing?"
     elif (size := _size(search, best)) >= _NEAR_OVERFLOW:
@@ -78,20 +76,14 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop, levels_off: bo
 def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:
     """The result with the fresh estimates in place of the search's, and with what they leave in doubt."""
     if found is None:
-        return replace(
-            result, message=f"{result.message}; too few fresh replications could be had for an interval"
-        )
+        doubt = "too few fresh replications could be had for an interval"
+        return replace(result, message=f"{result.message}; {doubt}")
     validation, y = found
     status, doubts = result.status, []
-    if refuted := [
-        c.name
-        for c in validation.constraints
-        if not c.established and (c.interval[0] > c.upper or c.interval[1] < c.lower)
-    ]:
-        status, doubts = (
-            int(Status.INFEASIBLE),
-            [f"on fresh replications it is infeasible ({', '.join(refuted[:3])})"],
-        )
+    doubtful = (c for c in validation.constraints if not c.established)
+    if refuted := [c.name for c in doubtful if c.interval[0] > c.upper or c.interval[1] < c.lower]:
+        status = int(Status.INFEASIBLE)
+        doubts = [f"on fresh replications it is infeasible ({', '.join(refuted[:3])})"]
     elif not validation.feasible:
         doubts = ["feasibility is not established"]
     began_feasible = not result.history[0].violation  # else feasibility was the gain, and may have a price

@@ -76,7 +76,7 @@ class Dispatcher:
         self._epoch = time.time() - time.monotonic()
         self._idle_timeout = idle_timeout or math.inf
         self._release_at = self._now() + self._idle_timeout
-        self._staff_at = 0.0
+        self._scale_at = 0.0
         self._failed_starts = 0
         self._pause_until = 0.0
         self._thread: threading.Thread | None = None
@@ -114,17 +114,17 @@ class Dispatcher:
             self._thread.join()
 
     def turn(self) -> None:
-        """Carry out the commands, then wait for one round of news."""
+        """Carry out the commands, then wait for one round of updates."""
         while self._commands:
             self._commands.popleft()()
         now = self._now()
         if self._scheduler.alarm <= now:
             self._handle(ev.Alarm())
-        if self._staff_at <= now:
-            self._staff(now)
-        wait = min(self._scheduler.alarm, self._staff_at) - now
+        if self._scale_at <= now:
+            self._scale(now)
+        wait = min(self._scheduler.alarm, self._scale_at) - now
         if self.pool.poll(None if wait == math.inf else min(max(wait, 0.0), 3600.0), self._hear):
-            self._staff_at = 0.0
+            self._scale_at = 0.0
 
     def _now(self) -> float:
         """The time of day, on a clock that never jumps."""
@@ -162,14 +162,14 @@ class Dispatcher:
         if not self._ending and (job := self._jobs.get(number)):
             job.unfinished += len(orders)
             if job.unfinished > job.peak or not self._held:
-                job.peak, self._staff_at = max(job.peak, job.unfinished), 0.0
+                job.peak, self._scale_at = max(job.peak, job.unfinished), 0.0
             self._release_at = self._now() + self._idle_timeout
             self._handle(ev.Submitted(number, orders))
 
     def _close(self, number: int) -> None:
         if not self._ending and number in self._jobs:
             del self._jobs[number]
-            self._staff_at = 0.0
+            self._scale_at = 0.0
             self._handle(ev.Closed(number))
 
     def _handle(self, event: ev.Event) -> None:
@@ -184,7 +184,7 @@ class Dispatcher:
                 case ev.Dismiss(worker):
                     del self._held[worker]
                     self.pool.stop(worker)
-                    self._staff_at = 0.0
+                    self._scale_at = 0.0
 
     def _deliver(self, job: _Job, report: Report) -> None:
         if isinstance(report, Attempt) and report.final:
@@ -207,7 +207,7 @@ class Dispatcher:
     def _failed_to_start(self, worker: int, gone: Gone) -> None:
         del self._starting[worker]
         self.pool.stop(worker)
-        self._staff_at, now = 0.0, self._now()
+        self._scale_at, now = 0.0, self._now()
         if now >= self._pause_until and gone.cause.kind != "lost":  # workers that fail together count once
             self._failed_starts += 1
             self._pause_until = now + 0.05 * 2 ** min(self._failed_starts, 9)
@@ -216,7 +216,7 @@ class Dispatcher:
                 job.deliver(Abort(f"no worker can be started: {gone.cause.message}"))
                 self._close(number)
 
-    def _staff(self, now: float) -> None:
+    def _scale(self, now: float) -> None:
         """Start and stop workers until there are as many as the pool plans for."""
         if any(job.unfinished for job in self._jobs.values()):
             self._release_at = now + self._idle_timeout
@@ -242,7 +242,7 @@ class Dispatcher:
         for job in self._jobs.values():
             self._remind(job, now, waiting=bool(job.unfinished) and not held[job.terms.needs])
         times = (self._release_at, self._pause_until, *(job.remind_at for job in self._jobs.values()))
-        self._staff_at = min((at for at in times if at > now), default=math.inf)
+        self._scale_at = min((at for at in times if at > now), default=math.inf)
 
     def _remind(self, job: _Job, now: float, waiting: bool) -> None:
         if not waiting:

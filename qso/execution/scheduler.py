@@ -346,8 +346,8 @@ class Scheduler:
         job = task.job
         job.faults.known_good = task.task
         job.checking &= task.number != _CHECK
-        for guilty in job.faults.task_succeeded(task.number, task.history, host, self._now):
-            notice = Notice(f"host {guilty} is set aside: it fails simulations that other hosts can run")
+        for faulty in job.faults.task_succeeded(task.number, task.history, host, self._now):
+            notice = Notice(f"host {faulty} is set aside: it fails simulations that other hosts can run")
             self._out.append(ev.Tell(job.number, notice))
 
     def _failed(self, task: _Task, history: FailureHistory, failure: Failure) -> None:

@@ -28,7 +28,7 @@ from qso.simulators.function import Simulator
 log = logging.getLogger("qso")
 
 Receiver = Callable[[list[Report]], None]
-News = list[tuple[Task, Attempt | Checkpoint]]
+Updates = list[tuple[Task, Attempt | Checkpoint]]
 
 
 class LinkLost(Exception):
@@ -121,7 +121,7 @@ class Session:
     def run(
         self,
         tasks: Sequence[Task],
-        listen: Callable[[News], None],
+        listen: Callable[[Updates], None],
         checkpoints: Mapping[Task, bytes] | None = None,
     ) -> None:
         """Tell `listen` of each attempt and checkpoint as it comes, until every task has a final attempt."""
@@ -144,9 +144,9 @@ class Session:
             link.close()
 
     def _receive(
-        self, reports: list[Report], pending: dict[int, Order], listen: Callable[[News], None]
+        self, reports: list[Report], pending: dict[int, Order], listen: Callable[[Updates], None]
     ) -> None:
-        news: News = []
+        updates: Updates = []
         abort = None
         for report in reports:
             if isinstance(report, Notice):
@@ -154,13 +154,13 @@ class Session:
             elif isinstance(report, Abort):
                 abort = abort or report
             elif order := pending.get(report.number):
-                news.append((order.task, report))
+                updates.append((order.task, report))
                 if isinstance(report, Checkpoint):
                     pending[report.number] = order._replace(checkpoint=report.state)
                 elif report.final:
                     del pending[report.number]
                     self.known_good = self.known_good if isinstance(report.outcome, Failure) else order.task
-        if news:
-            listen(news)
+        if updates:
+            listen(updates)
         if abort:
             raise SimulationError(abort.reason)

@@ -8,7 +8,6 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 from qso.core.errors import ProblemError, suggest
 
@@ -114,9 +113,7 @@ class Parser:
         if not isinstance(tree, ast.Compare):
             raise ProblemError(f"{text!r} is no comparison; write for instance 'lost <= 0.05'")
         sides = [self._build(side, 0) for side in (tree.left, *tree.comparators)]
-        return [
-            _compare(left, sign, right) for (left, right), sign in zip(pairwise(sides), tree.ops, strict=True)
-        ]
+        return list(map(_compare, sides, tree.ops, sides[1:]))
 
     def _parse(self, text: str) -> ast.expr:
         def marked(word: re.Match[str]) -> str:
@@ -146,9 +143,7 @@ class Parser:
                     first = first.left
                 built = _chain(self._build(first, depth + 1), links[::-1])
             case ast.Call(ast.Name(name), arguments, []):
-                built = _call(
-                    name.removesuffix(_MARK), [self._build(argument, depth + 1) for argument in arguments]
-                )
+                built = _call(name.removesuffix(_MARK), [self._build(each, depth + 1) for each in arguments])
             case _:
                 raise ProblemError(_refusal(node))
         if built.names:

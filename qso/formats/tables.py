@@ -22,6 +22,8 @@ from qso.formats.totals import FOOT_ROWS, Row, foot
 
 MAX_BYTES = 64 * 2**20
 _DELIMITERS = ",;\t| "
+_RULE = re.compile(r"[-=:+]*(---|===|```)[-=:+]*")
+_UNIT = re.compile(r"(?:1 ?/|10\^|[^\d#+.,=-])(?:[^\d]|(?<=[^\W\d])\d|(?<=[\^*(\[-])\d)*|-?")
 _TITLE_LINES = 50
 _HEAD_CHARACTERS = 200_000  # at least, in which the header is looked for
 
@@ -68,10 +70,8 @@ def read_columns(
             )
             log.warning("%s: %s %s", file, where, what)
 
-    note(
-        [line.number for line in above if _fits(line.cells, header, columns)],
-        "looks like a row, but is above the header and is ignored",
-    )
+    early = [line.number for line in above if _fits(line.cells, header, columns)]
+    note(early, "looks like a row, but is above the header and is ignored")
     note(skipped, "looks like a row, but begins with # and is ignored")
     if len(rows) > 1 and _holds_units(rows[0][1], columns):
         note([rows.pop(0)[0]], "is taken for a row of units, and is skipped")
@@ -80,9 +80,8 @@ def read_columns(
         note([line], "sums the table up, and is ignored")
     _check_shape(rows, header, most_rows)
 
-    cells_read = [
-        (line, name, cells[i]) for line, cells in rows for name, i in zip(names, columns, strict=True)
-    ]
+    named = list(zip(names, columns, strict=True))
+    cells_read = [(line, name, cells[i]) for line, cells in rows for name, i in named]
     comma, blanks = _decimal_comma(cells_read, delimiter), set(optional)
     numbers = [_number(line, name, cell, comma, name in blanks) for line, name, cell in cells_read]
     taken = {*columns, *text_columns}
@@ -94,12 +93,8 @@ def read_columns(
                     f"line {line}, column {header[i]}: is not UTF-8 text; save the file as CSV UTF-8"
                 )
         log.warning("%s is not UTF-8, so its accents and signs are read as those of Windows-1252", file)
-    return Columns(
-        np.array(numbers).reshape(len(rows), len(names)),
-        [line for line, _ in rows],
-        [header[i] for i in rest],
-        [[cells[i] for i in rest] for _, cells in rows],
-    )
+    table, others = np.reshape(numbers, (len(rows), len(names))), [[row[i] for i in rest] for _, row in rows]
+    return Columns(table, [line for line, _ in rows], [header[i] for i in rest], others)
 
 
 def present(file: Path, names: Sequence[str]) -> list[str]:
@@ -161,9 +156,8 @@ def _lines(text: str, delimiter: str, strict: bool) -> Iterator[_Line]:
             ):
                 raise csv.Error(f"a quote that ends on line {reader.line_num} swallows other rows")
             if any(cells):
-                yield _Line(
-                    reader.line_num, _with_units_joined(cells) if delimiter == " " else cells, commented
-                )
+                cells = _with_units_joined(cells) if delimiter == " " else cells
+                yield _Line(reader.line_num, cells, commented)
     except csv.Error:
         if strict:
             raise
@@ -188,9 +182,7 @@ def _body(
     for line in lines:
         if line.comment:
             skipped += [line.number] * _fits(line.cells + [""] * len(heading.cells), heading.cells, columns)
-        elif line.cells != heading.cells and not re.fullmatch(
-            r"[-=:+]*(---|===|```)[-=:+]*", max(line.cells, key=len)
-        ):
+        elif line.cells != heading.cells and not _RULE.fullmatch(max(line.cells, key=len)):
             rows.append((line.number, line.cells))
             if len(rows) == most:
                 break
@@ -214,10 +206,7 @@ def _holds_units(cells: list[str], columns: list[int]) -> bool:
     no_value = all(
         cell in ("", "-") or (cell.lower() not in MISSING and read_number(cell, True) is None) for cell in own
     )
-    is_unit = all(
-        re.fullmatch(r"(?:1 ?/|10\^|[^\d#+.,=-])(?:[^\d]|(?<=[^\W\d])\d|(?<=[\^*(\[-])\d)*|-?", cell)
-        for cell in own
-    )
+    is_unit = all(map(_UNIT.fullmatch, own))
     return any(own) and no_value and is_unit
 
 
@@ -249,10 +238,7 @@ def _column(header: list[str], index: Labels, name: str) -> int:
 def _decimal_comma(cells: list[tuple[int, str, str]], delimiter: str) -> bool:
     """Decided by the numbers that can be read in only one way. A mark that nothing decides is refused."""
     marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
-    sure = {
-        mark: [(line, cell) for line, cell in found if not GROUPED.fullmatch(cell)]
-        for mark, found in marked.items()
-    }
+    sure = {mark: any(not GROUPED.fullmatch(cell) for _, cell in found) for mark, found in marked.items()}
     if marked["."] and marked[","]:
         (a, point), (b, comma) = marked["."][0], marked[","][0]
         raise ProblemError(

@@ -30,11 +30,11 @@ class Model:
     dimension: Callable[[Mapping[str, Any]], int | None]
     """The number of variables needed, given the parameters that the user set. None if it is not fixed."""
     summary: str
-    variables: Literal["continuous", "integer"]
-    constraints: Literal["bounds", "linear", "stochastic"]
-    """The hardest kind in the model's usual problem, which is its study in configs/."""
     optimum: str
-    """Of that problem, with the default parameters."""
+    """Of the model's usual problem, which is its study in configs/, with the default parameters."""
+    variables: Literal["continuous", "integer"] = "continuous"
+    constraints: Literal["bounds", "linear", "stochastic"] = "bounds"
+    """The hardest kind in that problem."""
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -49,8 +49,6 @@ MODELS: dict[str, Model] = {
         mm1.OUTPUTS,
         lambda _: 1,
         summary="The service rate of a queue with one server.",
-        variables="continuous",
-        constraints="bounds",
         optimum="minimum 0.85922 at 4.29716",
     ),
     "telemarketing": Model(
@@ -58,8 +56,6 @@ MODELS: dict[str, Model] = {
         telemarketing.OUTPUTS,
         lambda _: None,
         summary="The service rates of operators whose callers may be lost, on a rough sample path.",
-        variables="continuous",
-        constraints="bounds",
         optimum="minimum about 1.183 near (1.64, 0.5, 0.5, 0.5)",
     ),
     "tandem": Model(
@@ -67,7 +63,6 @@ MODELS: dict[str, Model] = {
         tandem.OUTPUTS,
         lambda given: len(given.get("mvtf", tandem.MVTF)),
         summary="The flow rates along a line of machines that fail.",
-        variables="continuous",
         constraints="linear",
         optimum="minimum about 3.394 near (0.32, 0.31, 0.336, 0.30, 0.30)",
     ),
@@ -77,7 +72,6 @@ MODELS: dict[str, Model] = {
         lambda _: 1,
         summary="How many copies to buy before the day's demand is known.",
         variables="integer",
-        constraints="bounds",
         optimum="maximum 3681.1 at 100",
     ),
     "call_centre": Model(
@@ -94,8 +88,6 @@ MODELS: dict[str, Model] = {
         ambulance.OUTPUTS,
         lambda _: None,
         summary="Where to base ambulances, two coordinates each, so that they reach calls soonest.",
-        variables="continuous",
-        constraints="bounds",
         optimum="unknown",
     ),
     "estimation": Model(
@@ -103,8 +95,6 @@ MODELS: dict[str, Model] = {
         estimation.OUTPUTS,
         lambda _: 2,
         summary="The two parameters of a bivariate gamma distribution, by maximum likelihood.",
-        variables="continuous",
-        constraints="bounds",
         optimum="maximum at (2, 5)",
     ),
     "rosenbrock": Model(
@@ -112,8 +102,6 @@ MODELS: dict[str, Model] = {
         rosenbrock.OUTPUTS,
         lambda _: None,
         summary="Rosenbrock's valley for each pair of variables, with independent noise at every point.",
-        variables="continuous",
-        constraints="bounds",
         optimum="minimum 0 at (1, ..., 1)",
     ),
 }

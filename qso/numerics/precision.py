@@ -29,14 +29,12 @@ class Precision:
         steps = self._steps(rounded)
         rows = self._rows * steps
         sizes = np.maximum(np.abs(rows).max(axis=1), allowance + 1e-300)
-        down, up = (
-            np.floor(np.minimum(room / np.maximum(steps, 1e-300) + 1e-6, _MOST_STEPS)) * (steps > 0)
-            for room in (rounded - self._lower, self._upper - rounded)
-        )
+        room = np.r_[self._upper - rounded, rounded - self._lower] / np.tile(np.maximum(steps, 1e-300), 2)
+        most = np.floor(np.minimum(room + 1e-6, _MOST_STEPS)) * np.tile(steps > 0, 2)
         found = milp(  # the unknowns are the steps up, and the steps down
             np.ones(2 * x.size),
             integrality=np.ones(2 * x.size),
-            bounds=Bounds(0, np.concatenate([up, down])),
+            bounds=Bounds(0, most),
             constraints=LinearConstraint(
                 np.hstack([rows, -rows]) / sizes[:, None], ub=(slack + allowance) / sizes
             ),

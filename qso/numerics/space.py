@@ -142,10 +142,8 @@ class Space:
 
     def in_box(self, shares: Array) -> Array:
         """The z at these shares of the way between the bounds, which are three scales away where missing."""
-        lower, upper = (
-            np.where(np.isfinite(bound), self._change(bound), 3 * sign * self.units)
-            for sign, bound in ((-1, self._lower), (1, self._upper))
-        )
+        lower = np.where(np.isfinite(self._lower), self._change(self._lower), -3 * self.units)
+        upper = np.where(np.isfinite(self._upper), self._change(self._upper), 3 * self.units)
         return (lower + (upper - lower) * shares) @ self.inverse.T
 
     def is_far(self, x: Array) -> bool:
@@ -234,7 +232,5 @@ class Space:
     def _snapped(self, x: Array) -> Array:
         """Put on its bound what round-off has left beside it. Adding 0 turns −0 into 0."""
         near = 1e-13 * self.scale_at(np.clip(x, self._lower, self._upper))
-        return (
-            np.where(x <= self._lower + near, self._lower, np.where(x >= self._upper - near, self._upper, x))
-            + 0.0
-        )
+        x = np.where(x <= self._lower + near, self._lower, np.where(x >= self._upper - near, self._upper, x))
+        return x + 0.0

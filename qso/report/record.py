@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from qso.core.arrays import Array, Mask
 from qso.core.errors import JournalError
 from qso.core.outputs import labelled
-from qso.storage.journal import Reader, has_writer
+from qso.storage.journal import Reader
 
 
 class Attempt(NamedTuple):
@@ -132,9 +132,8 @@ class Run:
 
 
 def read_run(directory: Path) -> Run:
-    # The writer is looked for first, or a run that ends meanwhile would pass for interrupted.
-    live = has_writer(directory)
     with Reader(directory) as journal:
+        state = journal.progress()
         simulator, problem, settings, result = (
             journal.fact(name) or {} for name in ("simulator", "problem", "settings", "result")
         )
@@ -150,7 +149,7 @@ def read_run(directory: Path) -> Run:
         ]
     return Run(
         problem.get("name") or directory.resolve().name,
-        "finished" if result else "running" if live else "interrupted",
+        state,
         simulator.get("variables") or [f"x{i}" for i in range(len(attempts[-1].x) if attempts else 0)],
         problem,
         settings,

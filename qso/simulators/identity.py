@@ -54,10 +54,8 @@ def holds_generator(function: Any) -> bool:
     """Whether it reads a random number generator that was made outside it."""
     walker = _Walker()
     walker.digest(function, "", 0)
-    return any(
-        isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom)
-        for value in walker.objects
-    )
+    copied = (value for value in walker.objects if not isinstance(value, random.SystemRandom))
+    return any(isinstance(value, _GENERATORS) for value in copied)
 
 
 def _entries(name: str, value: Any, depth: int, seen: set[int]) -> Iterator[tuple[str, Any]]:
@@ -179,9 +177,8 @@ class _Walker:
             return kind
         with suppress(Exception):  # locks, files and the like have no state to compare
             reduced = value.__reduce_ex__(4)
-            return _hash(
-                kind, self.digest(reduced if isinstance(reduced, str) else reduced[1:3], None, depth)
-            )
+            state = reduced if isinstance(reduced, str) else reduced[1:3]
+            return _hash(kind, self.digest(state, None, depth))
         return _hash(kind, str(getattr(value, "__name__", "")))
 
     def _function(self, function: FunctionType, depth: int) -> str:
@@ -259,6 +256,4 @@ def _hash(*pieces: str | bytes) -> str:
 
 
 def differences(before: Mapping[str, str], now: Mapping[str, str], ignored: set[str]) -> list[str]:
-    return sorted(
-        name for name in (before.keys() | now.keys()) - ignored if before.get(name) != now.get(name)
-    )
+    return sorted(name for name in {*before, *now} - ignored if before.get(name) != now.get(name))

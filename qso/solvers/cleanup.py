@@ -33,9 +33,7 @@ def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Arr
 
     def observe(wanted: list[tuple[int, int]]) -> Asking[list[float]]:
         yield from search.simulate((rivals[i][0], CLEAN_UP + r) for i, r in wanted)
-        return [
-            linearised(*rivals[i], search.store[rivals[i][0]].outputs.get(CLEAN_UP + r)) for i, r in wanted
-        ]
+        return [linearised(*rivals[i], search.store[rivals[i][0]].mean([CLEAN_UP + r])) for i, r in wanted]
 
     def linearised(x: Array, mean: Array, y: Array | None) -> float:
         """OCBA needs a value for each replication, but the objective is a function of their mean."""

@@ -47,16 +47,14 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
         count = max(options.points, search.plan.batch // length)
         drawn = [space.x(z) for z in _promising_points(space.region_at(centre), centre, others, count, rng)]
         distinct = [x for x in drawn if np.linalg.norm(space.z(x) - centre) > 1e-6]
-        new = [x for x in distinct if x.tobytes() not in visited] or [
-            x for x in neighbours(space, best) if x.tobytes() not in visited
-        ]
+        new = [x for x in distinct if x.tobytes() not in visited]
+        new = new or [x for x in neighbours(space, best) if x.tobytes() not in visited]
         settled = not new
         if not new and (fixed or not space.dimension):
             break
         # Under noise, the points that bound the area are simulated again on an ever longer path.
-        nearest = np.argsort(np.linalg.norm(others - centre, axis=1), kind="stable")[
-            : 2 * space.dimension + 1
-        ]
+        distances = np.linalg.norm(others - centre, axis=1)
+        nearest = np.argsort(distances, kind="stable")[: 2 * space.dimension + 1]
         length = fixed or max(length + (not new) * math.ceil(length / 2), math.ceil(2 * math.log(turn + 1)))
         search.explain("it compares %d new points with the best, on %d replications", len(new), length)
         best = yield from judge([best, *new, *(x for i, x in enumerate(visited.values()) if i in nearest)])
@@ -68,10 +66,8 @@ def _promising_points(
 ) -> Array:
     """A walk along the axes of the centre's Voronoi cell, which is cut off at twice the way come so far."""
     steps, reach = visited - centre, 2 * max(1.0, float(np.abs(centre).max(initial=0.0)))
-    faces, room = (
-        np.vstack([region.faces, steps]),
-        np.concatenate([region.slack(centre), (steps**2).sum(axis=1) / 2]),
-    )
+    faces = np.vstack([region.faces, steps])
+    room = np.concatenate([region.slack(centre), (steps**2).sum(axis=1) / 2])
     walk, u = [], np.zeros_like(centre)
     for _ in range(count):
         for i in rng.permutation(centre.size):

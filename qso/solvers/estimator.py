@@ -14,6 +14,7 @@ from qso.core.arrays import Array, Mask
 from qso.core.errors import ProblemError
 from qso.core.outputs import imputed
 from qso.core.settings import Table
+from qso.core.streams import solver_generator
 from qso.solvers.protocol import Asking
 from qso.solvers.samples import Rows, Sample, SamplePath
 
@@ -53,6 +54,9 @@ class EstimatorOptions(Table):
             raise ValueError("same_point must be below min_radius, and min_radius at most radius")
         return self
 
+    def generator(self, seed: int, leg: int = 0) -> np.random.Generator:
+        return solver_generator(seed if self.sampling_seed is None else self.sampling_seed, leg)
+
     def points_needed(self, dimension: int) -> int:
         """Enough to determine the fit, and to leave residuals that the tests can judge."""
         coefficients = quadfit.coefficient_count(dimension)
@@ -89,9 +93,8 @@ class Estimator:
                 return None
             smaller = options.shrink * radius
             if len(rows) > quadfit.coefficient_count(centre.z.size):
-                distances, fit = self._fit(
-                    path.samples.z[rows], imputed(path.samples.y[rows]), centre, radius, tested
-                )
+                z, y = path.samples.z[rows], imputed(path.samples.y[rows])
+                distances, fit = self._fit(z, y, centre, radius, tested)
                 close = (fit.adjusted_r_squared if options.adjusted else fit.r_squared) >= options.r_squared
                 white = options.normality_test & fit.white(options.significance)
                 rejected = tested & ~close & ~white

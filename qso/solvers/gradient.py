@@ -15,7 +15,6 @@ from scipy import optimize
 
 from qso import nlp
 from qso.core.arrays import Array
-from qso.core.streams import solver_generator
 from qso.numerics.differences import jacobian
 from qso.numerics.space import Space
 from qso.solvers.callbacks import Answer, replayed
@@ -40,11 +39,7 @@ class Options(EstimatorOptions):
 
 def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     """With replications left open, the path is made four times as long whenever it has been solved."""
-    rng = (
-        search.generator()
-        if options.sampling_seed is None
-        else solver_generator(options.sampling_seed, search.leg)
-    )
+    rng = options.generator(search.plan.seed, search.leg)
     fit_cost = options.points_needed(space.dimension)
     start, length = starting_point(search, space)
     replications = search.plan.replications or length
@@ -99,20 +94,16 @@ class _Minimisation:
                 drowned += 1
                 if drowned == 3:
                     return "the remaining improvement is smaller than the roughness of the simulation"
-                self.estimator.radius = self.estimator.ceiling = (
-                    self.options.radius * self.options.shrink**drowned
-                )
+                self.estimator.ceiling = self.options.radius * self.options.shrink**drowned
+                self.estimator.radius = self.estimator.ceiling
             else:
                 idle = idle + 1 if moved <= self.options.tolerance else 0
-                if (
-                    idle >= (2 if end == path.best else 4) and not drowned
-                ) or radius <= self.options.min_radius:
+                at_rest = idle >= (2 if end == path.best else 4) and not drowned
+                if at_rest or radius <= self.options.min_radius:
                     return "smaller radii no longer move the best point"
                 shrink = self.options.shrink
-                self.estimator.ceiling = max(
-                    np.clip(moved, shrink ** (1 if stage.estimate.noisy else 2) * radius, shrink * radius),
-                    self.options.min_radius,
-                )
+                least = shrink ** (1 if stage.estimate.noisy else 2) * radius
+                self.estimator.ceiling = max(np.clip(moved, least, shrink * radius), self.options.min_radius)
         return None
 
 
@@ -169,9 +160,8 @@ class _Stage:
                 optimize.minimize(method=solver, options=options, **problem)
 
         if self._owner.options.solver == "mcp":
-            yield from self._follow_fits(
-                stated(self._modelled, partial(_central, self._modelled), self._hessian), step, units
-            )
+            problem = stated(self._modelled, partial(_central, self._modelled), self._hessian)
+            yield from self._follow_fits(problem, step, units)
         else:
             yield from replayed(by_scipy)
 
@@ -229,18 +219,16 @@ class _Stage:
     def almost_feasible(self) -> bool:
         """Whether the last point is infeasible, but within a radius of meeting each constraint."""
         values = self._samples.values[self.iterate]
-        return bool(
-            self._functions.violation(values) and (self._functions.excess(values) <= self._reach()).all()
-        )
+        near = (self._functions.excess(values) <= self._reach()).all()
+        return bool(self._functions.violation(values) and near)
 
     def margin_needed(self) -> Array:
         """By how much to tighten each inequality, if this stage came to rest just outside it."""
         if not self.almost_feasible():
             return self._margin / 4
         margin = self._margin / 2 + self._functions.excess(self._samples.values[self.iterate])
-        return np.minimum(
-            margin, np.minimum(0.1 * self._reach(), (self._functions.upper - self._functions.lower) / 4)
-        )
+        widths = self._functions.upper - self._functions.lower
+        return np.minimum(margin, np.minimum(0.1 * self._reach(), widths / 4))
 
     def _reach(self) -> Array:
         """How much each constraint changes over a radius."""
@@ -250,9 +238,8 @@ class _Stage:
     def drowned(self) -> bool:
         """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
         assert self.estimate
-        return self.estimate.noisy and bool(
-            (self.estimate.fit.adjusted_r_squared[self._functions.used] < 0.5).any()
-        )
+        r_squared = self.estimate.fit.adjusted_r_squared[self._functions.used]
+        return self.estimate.noisy and bool((r_squared < 0.5).any())
 
     def _sample(self, z: Array) -> Asking[int | None]:
         if z.tobytes() not in self._trials:
@@ -270,30 +257,23 @@ class _Stage:
             return None
         if row is not None:
             # trust-constr also asks outside the region, where the functions are continued linearly.
-            return self._samples.values[row] + (
-                0 if self._region.holds(z) else slopes @ (z - self._samples.z[row])
-            )
+            beyond = 0 if self._region.holds(z) else slopes @ (z - self._samples.z[row])
+            return self._samples.values[row] + beyond
         # A failure looks like a step uphill, which makes the solver go back. No fit sees this value.
-        values, distance = (
-            self._samples.values[self.iterate].copy(),
-            np.linalg.norm(z - self._samples.z[self.iterate]),
-        )
+        values = self._samples.values[self.iterate].copy()
+        distance = np.linalg.norm(z - self._samples.z[self.iterate])
         values[0] += max(np.linalg.norm(slopes[0]) * distance, 1e-9 * abs(values[0]))
         return values
 
     def _jacobian(self, z: Array) -> Asking[Array | None]:
         row, path = (yield from self._sample(z)), self._owner.path
         if row is not None and row not in self._jacobians and not self._over:
-            estimate = yield from self._owner.estimator.estimate(
-                path, self._samples[row], self._functions.used
-            )
+            sample = self._samples[row]
+            estimate = yield from self._owner.estimator.estimate(path, sample, self._functions.used)
             path.recommend_best()
             self._over = estimate is None
             if estimate:
-                creeping = (
-                    np.linalg.norm(self._samples.z[row] - self._samples.z[self.iterate])
-                    < 0.01 * estimate.radius
-                )
+                creeping = np.linalg.norm(sample.z - self._samples.z[self.iterate]) < 0.01 * estimate.radius
                 self.iterate, self.estimate, self._rejected = row, estimate, self._rejected * int(creeping)
                 self._jacobians[row] = _central(self._modelled, self._samples.z[row])
         return None if self._over else self._jacobians[self.iterate if row is None else row]

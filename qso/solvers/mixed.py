@@ -85,6 +85,5 @@ def _tune(
 ) -> Asking[None]:
     with suppress(EmptyRegion):
         subspace = _held(search, space, x)
-        yield from search.run_branches(
-            [trust.solve(search.branch(x, search.remaining, leads=leads), subspace, options)]
-        )
+        branch = search.branch(x, search.remaining, leads=leads)
+        yield from search.run_branches([trust.solve(branch, subspace, options)])

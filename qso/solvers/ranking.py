@@ -109,17 +109,16 @@ def ocba(seen: Observations, batch: int) -> Asking[int | None]:
     pairs, to keep the benefit of common random numbers, so the leader has as many as any rival.
     """
     count = len(seen.values)
-    yield from seen.extend(
-        dict.fromkeys(range(count), int(min(max(seen.left // (4 * count), 2), FIRST_STAGE)))
-    )
+    first = int(min(max(seen.left // (4 * count), 2), FIRST_STAGE))
+    yield from seen.extend(dict.fromkeys(range(count), first))
     leader = None
     while sound := seen.sound():
         reference = max(sound, key=lambda i: (len(seen.values[i]), i == leader))
         leader = min(sound, key=lambda i: seen.differences(i, reference).mean())
         pairs = {i: seen.differences(i, leader) for i in sound if i != leader}
+        variances = {i: d.var(ddof=1) for i, d in pairs.items()}
         shares = {
-            i: d.var(ddof=1) / max(d.mean() ** 2, d.var(ddof=1) / d.size / 4, 1e-300)
-            for i, d in pairs.items()
+            i: v / max(pairs[i].mean() ** 2, v / pairs[i].size / 4, 1e-300) for i, v in variances.items()
         }
         if not any(shares.values()):
             return leader

@@ -147,9 +147,8 @@ def _rescaled(problem: Problem, space: Space, lines: list[_Line]) -> Space:
     units, log = space.units.copy(), space.log.copy()
     for line in lines:
         i = line.variable
-        unproven = not line.done and space.origin[i] <= min(
-            _TINY * problem.upper[i], _TINY, _DECADE * problem.lower[i]
-        )
+        near_zero = space.origin[i] <= min(_TINY * problem.upper[i], _TINY, _DECADE * problem.lower[i])
+        unproven = near_zero and not line.done
         log[i] &= not (line.flat or unproven) or bool(problem.log and problem.log[i])
         units[i] = units[i] if log[i] else line.scale()
     return Space(replace(problem, start=space.origin, log=tuple(log.tolist()), units=units))

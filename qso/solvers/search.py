@@ -1,5 +1,6 @@
 """The state of one search: its samples, its budget, and the points that it has recommended."""
 
+import itertools
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -104,6 +105,9 @@ class Search:
         self.exhausted = len(tasks) < len(new)
         return not self.halted
 
+    def simulate_tasks(self, tasks: Iterable[Task]) -> Asking[bool]:
+        return self.simulate((np.array(task.x), task.replication) for task in tasks)
+
     def new_tasks(self, requests: Requests) -> list[Task]:
         tasks: dict[Task, None] = {}
         for x, replication in requests:
@@ -152,9 +156,8 @@ class Search:
     def branch(self, start: Array | None, budget: int, batch: int = 0, leads: bool = False) -> "Search":
         """A search within this one, with a copy of its store. If it `leads`, this recommends what it does."""
         self._branches += 1
-        plan = replace(
-            self.plan, budget=min(budget, self.remaining), reserve=0, batch=batch or self.plan.batch
-        )
+        budget, batch = min(budget, self.remaining), batch or self.plan.batch
+        plan = replace(self.plan, budget=budget, reserve=0, batch=batch)
         leg = _BRANCHES_IN_A_LEG * (self.leg + 1) + self._branches
         branch = Search(self.problem, plan, leg, self.store.copy())
         branch.start, branch._parent, branch._leads = start, self, leads
@@ -176,11 +179,7 @@ class Search:
             return asked
 
         asked = resumed(dict.fromkeys(range(len(solvers))))
-        while asked and (
-            yield from self.simulate((np.array(t.x), t.replication) for ts in asked.values() for t in ts)
-        ):
-            asked = resumed(
-                {i: [(t, self.store.outcome(t.x, t.replication)) for t in ts] for i, ts in asked.items()}
-            )
+        while asked and (yield from self.simulate_tasks(itertools.chain(*asked.values()))):
+            asked = resumed({i: [(t, self.store.outcome(t)) for t in tasks] for i, tasks in asked.items()})
             after_round()
         return stops

@@ -32,11 +32,8 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
         yield from search.simulate(((space.x(zs[0]), r) for r in range(length)), one_round=True)
         return None if (y := search.store[space.x(zs[0])].mean(range(length))) is None else (zs[0], y)
 
-    if (
-        start := (
-            yield from first_success(search, space, starting_point(search, space)[0][None], rng, evaluate)
-        )
-    ) is None:
+    first = starting_point(search, space)[0][None]
+    if (start := (yield from first_success(search, space, first, rng, evaluate))) is None:
         return Stop(None)
     z, y = start
     search.recommend(space.x(z), y)
@@ -51,9 +48,8 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
         if not (yield from search.simulate((x, r) for x in xs for r in path)):
             break
         ys = [search.store[x].mean(path) for x in xs]
-        f = np.array(
-            [np.nan if y is None else search.functions(x, y)[0] for x, y in zip(xs, ys, strict=True)]
-        )
+        pairs = zip(xs, ys, strict=True)
+        f = np.array([np.nan if y is None else search.functions(x, y)[0] for x, y in pairs])
         if not (sound := np.isfinite(f[::2] - f[1::2])).any():
             z = (z + safe) / 2
             continue

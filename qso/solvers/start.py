@@ -62,14 +62,9 @@ def best_stored(search: Search, space: Space) -> Stored | None:
         good = [r for r, y in point.outputs.items() if y is not None and 0 <= r < CLEAN_UP]
         good = good[: search.plan.replications]
         y = point.mean(good) if good else point.outputs.get(EARLIER)
-        if (
-            y is not None
-            and space.holds(point.x)
-            and np.isfinite(values := search.functions(point.x, y)).all()
-        ):
-            ranked.append(
-                (-len(good), search.functions.violation(values), values[0], len(ranked), point.x, y)
-            )
+        x = point.x
+        if y is not None and space.holds(x) and np.isfinite(values := search.functions(x, y)).all():
+            ranked.append((-len(good), search.functions.violation(values), values[0], len(ranked), x, y))
     if not ranked:
         return None
     length, _, _, _, x, y = min(ranked)

@@ -11,7 +11,7 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError
 from qso.core.functions import ProblemFunctions
-from qso.core.messages import Failure, Outcome
+from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import Layout, Outputs, UnusableOutputs, why_unusable
 from qso.core.problem import Problem
 
@@ -79,8 +79,8 @@ class SampleStore:
         self._put(x, replication, None if isinstance(outcome, Failure) else self._vector(outcome))
         return not isinstance(outcome, Failure)
 
-    def outcome(self, x: tuple[float, ...], replication: int) -> Outcome:
-        y = self.points[x].outputs[replication]
+    def outcome(self, task: Task) -> Outcome:
+        y = self.points[task.x].outputs[task.replication]
         return Failure("output", "it failed") if y is None or not self.layout else self.layout.outputs(y)
 
     def judged(self, x: Array, outcome: Outcome) -> Outcome:

@@ -108,6 +108,11 @@ class Reader:
         rows = self.query("SELECT value FROM facts WHERE name = ?", name)
         return json.loads(rows[0][0]) if rows else None
 
+    def progress(self) -> str:
+        """The writer is looked for first, or a run that ends meanwhile would pass for interrupted."""
+        live = _has_writer(self.directory)
+        return "finished" if self.fact("result") else "running" if live else "interrupted"
+
     def leg(self) -> Leg:
         rows = self.query("SELECT leg, inherits FROM legs ORDER BY leg DESC LIMIT 1")
         return Leg(*rows[0]) if rows else Leg(0, 0)
@@ -162,9 +167,8 @@ class Reader:
             "last_result_at": "MAX(started + seconds)",
             "last_failure": "(SELECT error FROM attempts WHERE failure != 'superseded' ORDER BY id DESC)",
         }
-        return dict(
-            zip(columns, self.query(f"SELECT {', '.join(columns.values())} FROM attempts")[0], strict=True)
-        )
+        (row,) = self.query(f"SELECT {', '.join(columns.values())} FROM attempts")
+        return dict(zip(columns, row, strict=True))
 
     def _check_format(self, create: bool) -> None:
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):
@@ -258,9 +262,8 @@ class Journal(Reader):
 
     def write_off(self, first_replication: int) -> None:
         """The search is going further, so the validations so far were of an answer that will not stand."""
-        ((count,),) = self.query(
-            "SELECT COUNT(*) FROM attempts WHERE final AND replication >= ?", first_replication
-        )
+        sql = "SELECT COUNT(*) FROM attempts WHERE final AND replication >= ?"
+        ((count,),) = self.query(sql, first_replication)
         self.state(**{"written off": count})
 
     def reopen_failures(self) -> None:
@@ -282,7 +285,7 @@ def lock(directory: Path) -> int:
         descriptor = os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         raise JournalError(f"cannot write to the run directory {directory}: {error.strerror}") from error
-    for _ in range(20):  # `has_writer` holds the lock for a moment
+    for _ in range(20):  # `_has_writer` holds the lock for a moment
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -301,7 +304,7 @@ def lock(directory: Path) -> int:
     raise JournalError(f"{directory} is in use by {holder}; wait for it, or choose another run directory")
 
 
-def has_writer(directory: Path) -> bool:
+def _has_writer(directory: Path) -> bool:
     try:
         with (directory / "lock").open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -316,9 +319,7 @@ def decode_outputs(text: str, sequence: bool = False) -> Outputs:
     if isinstance(outputs, dict):
         outputs = {name: math.nan if value is None else value for name, value in outputs.items()}
         return NamedList(outputs.values(), outputs) if sequence else outputs
-    return (
-        [math.nan if value is None else value for value in outputs] if isinstance(outputs, list) else outputs
-    )
+    return [math.nan if y is None else y for y in outputs] if isinstance(outputs, list) else outputs
 
 
 def _encode(outputs: Outputs) -> str:

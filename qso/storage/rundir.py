@@ -65,12 +65,12 @@ class RunDirectory:
             self._note_state()
         self.journal.close()
 
-    def record(self, round_: int, news: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
+    def record(self, round_: int, updates: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
         if not self._ran:
             self._ran = True
             self._note_state()
-        self.journal.record(round_, ((task, item) for task, item in news if isinstance(item, Attempt)))
-        for task, item in news:
+        self.journal.record(round_, ((task, item) for task, item in updates if isinstance(item, Attempt)))
+        for task, item in updates:
             if isinstance(item, Checkpoint):
                 self.checkpoints.save(task, item.state)
             elif item.final:

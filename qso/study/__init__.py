@@ -98,17 +98,12 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
     objective = _objective(document, parser, outputs)
     with at(f"solver.warm_start: {solver.warm_start}"):
         file = solver.warm_start and folder / solver.warm_start
-        earlier = (
-            _evaluations(file, list(variables), outputs, needed, simulator.failure_value) if file else ()
-        )
+        earlier = _evaluations(file, [*variables], outputs, needed, simulator.failure_value) if file else ()
     problem = Problem(start, lower, upper, objective, *_constraints(document, parser), earlier, integers)
     problem = replace(problem, log=tuple(variable.log for variable in variables.values()))
     if solver.options_file and not any(problem.log):  # its lengths are in the variables' own units
-        problem = replace(
-            problem,
-            log=(False,) * len(variables),
-            units=typical_changes(start_inside, *implied_bounds(problem)),
-        )
+        units = typical_changes(start_inside, *implied_bounds(problem))
+        problem = replace(problem, log=(False,) * len(variables), units=units)
     in_expressions = frozenset(name for name in document.simulator.parameters if normal(name) in words)
     simulator, problem = simulator.for_problem(problem, needed, in_expressions)
     warnings = [doubt for text in stated for doubt in doubtful_commas(text)]
@@ -207,13 +202,11 @@ def _constraints(document: Document, parser: Parser) -> tuple[Linear, tuple[Cons
             expression, lower, upper = comparison.expression, comparison.lower, comparison.upper
             if expression.slopes is not None and expression.names <= set(names):
                 shift = expression(dict.fromkeys(names, 0.0))
-                rows.append(
-                    [*(expression.slopes.get(name, 0.0) for name in names), lower - shift, upper - shift]
-                )
+                slopes = [expression.slopes.get(name, 0.0) for name in names]
+                rows.append([*slopes, lower - shift, upper - shift])
             else:
-                nonlinear.append(
-                    Constraint(_Bound(expression, names, key), lower, upper, " ".join(text.split()))
-                )
+                function = _Bound(expression, names, key)
+                nonlinear.append(Constraint(function, lower, upper, " ".join(text.split())))
     table = np.array(rows).reshape(len(rows), len(names) + 2)
     return Linear(table[:, :-2], table[:, -2], table[:, -1]), tuple(nonlinear)
 

@@ -26,13 +26,8 @@ class Conditions:
 
     def broken(self, values: Mapping[str, float]) -> tuple[str, ...]:
         """Of the conditions for which there are values, those that are missed or not defined."""
-        return tuple(
-            dict.fromkeys(
-                text
-                for text, comparison in self._comparisons
-                if comparison.expression.names <= values.keys() and not _holds(comparison, values)
-            )
-        )
+        known = ((text, each) for text, each in self._comparisons if each.expression.names <= values.keys())
+        return tuple(dict.fromkeys(text for text, comparison in known if not _holds(comparison, values)))
 
     def check_outputs(self, names: Collection[str]) -> None:
         for name in sorted(self.outputs.difference(names)):

@@ -61,9 +61,8 @@ def build_simulator(
     identity |= {f"the parameter {name}": digest(value) for name, value in section.parameters.items()}
     with at("simulator.files"):
         for file in find_files(section.files, folder):
-            identity[str(file.relative_to(folder) if file.is_relative_to(folder) else file.name)] = (
-                digest_file(file)
-            )
+            name = file.relative_to(folder) if file.is_relative_to(folder) else file.name
+            identity[str(name)] = digest_file(file)
 
     function = partial(function, **section.parameters)
     try:
@@ -83,9 +82,8 @@ def build_simulator(
     if outputs and section.model is None:
         function = Named(function, tuple(outputs), needed)
     stochastic = takes_run if section.stochastic is None else section.stochastic
-    return Simulator(function, takes_run, stochastic, identity).with_failure_value(
-        section.failure_value
-    ), outputs
+    simulator = Simulator(function, takes_run, stochastic, identity)
+    return simulator.with_failure_value(section.failure_value), outputs
 
 
 def _built_in(section: SimulatorSection, start: Array) -> tuple[Callable[..., Any], list[str]]:

@@ -36,16 +36,10 @@ class Factor:
         """Shares from 0 to 1 as entries of a design. Each level or whole number gets an equal part."""
         if self.levels:
             positions = np.minimum(shares * len(self.levels), len(self.levels) - 1).astype(int)
-            return (
-                positions.astype(float) if self.categorical else np.array(self.levels, dtype=float)[positions]
-            )
+            return np.array(range(len(self.levels)) if self.categorical else self.levels, float)[positions]
         if self.log:
             values = np.clip(self.lower * (self.upper / self.lower) ** shares, self.lower, self.upper)
-            return (
-                np.clip(values.round(), math.ceil(self.lower), math.floor(self.upper))
-                if self.whole
-                else values
-            )
+            return values.round().clip(math.ceil(self.lower), self.upper // 1) if self.whole else values
         if self.whole:
             lower, upper = math.ceil(self.lower), math.floor(self.upper)
             return np.minimum(np.floor(lower + shares * (upper - lower + 1)), upper)
@@ -64,10 +58,8 @@ class Varied:
 
     def __call__(self, x: Array, run: Run) -> Any:
         count = x.size - len(self.parameters)
-        values = {
-            factor.name: factor.value(entry)
-            for factor, entry in zip(self.parameters, x[count:].tolist(), strict=True)
-        }
+        pairs = zip(self.parameters, x[count:].tolist(), strict=True)
+        values = {factor.name: factor.value(entry) for factor, entry in pairs}
         return self.simulator.with_parameters(values)(x[:count], run)
 
 
@@ -117,16 +109,12 @@ def design_of(factors: Sequence[Factor], section: SweepSection, seed: int) -> Ar
             raise ProblemError(f'sweep: the grid has over {MAX_POINTS} points; use design = "sobol"')
         shares = np.indices(counts).reshape(len(free), -1).T / (np.array(counts) - 1)
     elif section.design == "sobol":
-        shares = qmc.Sobol(len(free), rng=seed).random_base2(math.ceil(math.log2(section.points)))[
-            : section.points
-        ]
+        power = math.ceil(math.log2(section.points))
+        shares = qmc.Sobol(len(free), rng=seed).random_base2(power)[: section.points]
     else:
         shares = qmc.LatinHypercube(len(free), rng=seed).random(section.points)
     columns = dict(zip((factor.name for factor in free), shares.T, strict=True))
-    design = (
-        np.column_stack([factor.at(columns.get(factor.name, np.zeros(len(shares)))) for factor in factors])
-        + 0.0
-    )
+    design = np.column_stack([f.at(columns.get(f.name, np.zeros(len(shares)))) for f in factors]) + 0.0
     return np.array(list(dict.fromkeys(map(tuple, design.tolist()))))
 
 

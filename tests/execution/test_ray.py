@@ -114,8 +114,8 @@ def test_a_program_and_its_files_are_shipped(cluster, tmp_path):
     ):
         for file in tmp_path.iterdir():  # packed by now, so the workers can only have their own copies
             file.unlink()
-        session.run([Task((2.0,), 0, 0)], (news := []).extend)
-    assert [attempt.outcome for _, attempt in news] == [[2, 7]]
+        session.run([Task((2.0,), 0, 0)], (updates := []).extend)
+    assert [attempt.outcome for _, attempt in updates] == [[2, 7]]
 
 
 def test_an_experiment_runs_on_ray_unchanged(cluster, tmp_path):

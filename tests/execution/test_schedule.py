@@ -8,7 +8,7 @@ from clockwork import Clockwork
 
 from qso.core.messages import Abort, Attempt, Done, Failure, Gone, Needs, Notice, Saved, Task
 from qso.execution import events as ev
-from qso.execution.faults import LARGEST_JURY, PROBATION, attempts_allowed
+from qso.execution.faults import MOST_FIRST_TASKS, QUARANTINE, attempts_allowed
 
 
 def done(request, seconds=1.0):
@@ -136,8 +136,8 @@ def test_a_bad_host_is_set_aside_before_it_swallows_the_queue_and_later_tried_ag
     assert all(final.outcome == final.number for final in clock.finals())
     assert sum(host == "bad" for _, host, _ in clock.assignments) <= 4
     assert [notice.text.split(":")[0] for notice in reports(clock, Notice)] == ["host bad is set aside"]
-    batch(clock, range(200, 200 + 2 * int(PROBATION)))
-    assert any(host == "bad" and time > PROBATION for time, host, _ in clock.assignments)
+    batch(clock, range(200, 200 + 2 * int(QUARANTINE)))
+    assert any(host == "bad" and time > QUARANTINE for time, host, _ in clock.assignments)
 
 
 def test_many_bad_hosts_do_not_condemn_the_first_point():
@@ -158,7 +158,7 @@ def test_a_simulator_that_fails_everywhere_ends_the_job():
     clock.submit(range(10_000))
     clock.run()
     assert [abort.reason.endswith("it broke") for abort in reports(clock, Abort)] == [True]
-    assert len(clock.assignments) < 3.2 * LARGEST_JURY
+    assert len(clock.assignments) < 3.2 * MOST_FIRST_TASKS
 
 
 def test_quick_failures_do_not_end_a_job_whose_successes_are_slow():

@@ -134,9 +134,8 @@ class Command:
         with at("files"):
             own.add_copies([files] if isinstance(files, str | os.PathLike) else files, protocol == "dakota")
         with at("executables" if executables else "command"):
-            self._programs = {
-                key: own.program(str(name)) for key, name in (executables or {"": first}).items()
-            }
+            programs = executables or {"": first}
+            self._programs = {key: own.program(str(name)) for key, name in programs.items()}
         self._arguments = [own.argument(argument, self._made_here) for argument in arguments]
         if protocol == "dakota":
             self._inputs = replace(self._inputs, in_driver=own.mention(parameters))
@@ -171,9 +170,8 @@ class Command:
     def _simulator(self) -> Simulator:
         files, failure_value = tuple(self._staged.digests), self._reader.notation.failure_value
         state = {"the state variables": digest(list(self._inputs.state))} if self._inputs.state else {}
-        return Simulator(
-            self, True, self._stochastic, self._identity | state, files, True, failure_value=failure_value
-        )
+        identity = self._identity | state
+        return Simulator(self, True, self._stochastic, identity, files, True, failure_value=failure_value)
 
     def _with(self, needed: frozenset[str] | None, **inputs: Any) -> "Command":
         twin = copy.copy(self)
@@ -250,17 +248,12 @@ class Command:
                 "DAKOTA_RESULTS_FILE": self._inputs.output_file,
                 "PATH": os.pathsep.join(map(str, path)),
             }
-        watch = (
-            CheckpointWatch(folder / self._checkpoint, run.save, self._max_bytes)
-            if self._checkpoint
-            else None
-        )
+        saved = self._checkpoint
+        watch = CheckpointWatch(folder / saved, run.save, self._max_bytes) if saved else None
         stdin = folder / self._stdin if self._stdin else None
         try:
-            environment = {**os.environ, **added} if added else None
-            ended = run_program(
-                arguments, folder, environment, stdin, self._from_stdout, self._max_bytes, watch
-            )
+            env = {**os.environ, **added} if added else None
+            ended = run_program(arguments, folder, env, stdin, self._from_stdout, self._max_bytes, watch)
         except OSError as error:
             hint = "; check its #! line and line ends" * os.path.isfile(str(error.filename))
             raise Unreadable(f"cannot run it: {error.strerror}: {error.filename}{hint}") from None

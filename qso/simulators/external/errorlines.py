@@ -31,7 +31,6 @@ def error_line(output: bytes) -> str | None:
             lines[start] = " ".join(
                 output[max(start, hit - 100) : min(end, hit + 200)].decode(errors="replace").split()
             )
-    reports = (
-        line for _, line in sorted(lines.items()) if rank(line) < len(_RANKS) and not _HARMLESS.search(line)
-    )
+    in_order = (line for _, line in sorted(lines.items()))
+    reports = (line for line in in_order if rank(line) < len(_RANKS) and not _HARMLESS.search(line))
     return min(reports, key=rank, default=None)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -110,10 +111,8 @@ class Inputs:
         return self.variables or tuple(f"x{i}" for i in range(1, size + 1))
 
     def named(self, x: Sequence[float]) -> dict[str, float]:
-        return {
-            name: round(value) if i in self.integers else value
-            for i, (name, value) in enumerate(zip(self.names(len(x)), x, strict=True))
-        }
+        values = (round(value) if i in self.integers else value for i, value in enumerate(x))
+        return dict(zip(self.names(len(x)), values, strict=True))
 
     def values(self, variables: Mapping[str, float], run: Run) -> dict[str, Any]:
         """For the placeholders."""
@@ -177,9 +176,8 @@ class Inputs:
             bounds = float(problem.lower[i]), float(problem.upper[i])
             ends[name] = [type(centre[name])(bound) for bound in bounds if np.isfinite(bound)]
             seen = {rounding(rounded_within(rounding, end, *bounds)) for end in ends[name]}
-            if len(set(ends[name])) == 2 and (
-                len(seen) < 2 or min(seen) < bounds[0] or max(seen) > bounds[1]
-            ):
+            distinct = len(seen) == 2 and bounds[0] <= min(seen) and max(seen) <= bounds[1]
+            if len(set(ends[name])) == 2 and not distinct:
                 raise ProblemError(
                     f"{self.texts.uses[name][0].text} cannot tell values from {bounds[0]:g} to {bounds[1]:g} "
                     f"apart; give it more decimals, or an exponent as in {{{name}:.6e}}"
@@ -194,14 +192,12 @@ class Inputs:
 
     def warnings(self, size: int) -> Iterator[str]:
         nowhere = "reaches no argument, template, environment variable or input file of the program"
-        for name in (name for name in self.names(size) if not self._reaches(name)):
+        for name in filterfalse(self._reaches, self.names(size)):
             yield (
                 f"the variable {name} {nowhere}; write {{{name}}} where it belongs, or if the program reads "
                 f'{self.input_file}, say so with input_file = "{self.input_file}"'
             )
-        for name in (
-            name for name in self.parameters if not self._reaches(name) and name not in self.in_expressions
-        ):
+        for name in filterfalse(self._reaches, sorted(self.parameters.keys() - self.in_expressions)):
             yield f"the parameter {name} {nowhere}; write {{{name}}} where it belongs"
         for key, text in self.texts:
             for braces in text.defaults[:1]:

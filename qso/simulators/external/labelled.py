@@ -125,12 +125,8 @@ class Scan:
         words = [folded(word) for comment in self._comments for word in re.findall(r"\w+", comment)]
         order = list(dict.fromkeys(position[word] for word in words if word in position))
         headers = (_cells(comment, None) for comment in self._comments)
-        shifted = any(
-            position.get(stem(cell), i) != i
-            for header in headers
-            if len(header) == len(self._names)
-            for i, cell in enumerate(header)
-        )
+        fitting = (header for header in headers if len(header) == len(self._names))
+        shifted = any(position.get(stem(cell), i) != i for row in fitting for i, cell in enumerate(row))
         if shifted or order != sorted(order):
             raise Unreadable(
                 f"the comment {self._comments[0].strip()[:60]!r} suggests another order than that of "
@@ -197,9 +193,8 @@ class Scan:
         if all(stem(word) in self._wanted for word in words) and len(words) > sum(map(bool, header)):
             delimiter, header = None, words
         index = Labels(header)
-        names = {
-            self._wanted[key] for cell in header for key in (stem(cell), folded(cell)) if key in self._wanted
-        }
+        keys = {key for cell in header for key in (stem(cell), folded(cell))}
+        names = [self._wanted[key] for key in keys if key in self._wanted]
         found = {name: index.find(name) for name in names}
         columns = sorted(i for positions in found.values() for i in positions)
         if not columns:
@@ -244,19 +239,15 @@ class Scan:
     def _read_loose_values(self, header: list[str], end: int, commented: bool) -> None:
         """The values may stand on several lines, or between other marks than their header's."""
         lines = (COMMENT.sub("", line[0]) for line in _LINE.finditer(self._text, end))
-        tokens = list(
-            islice((token for line in lines for token in self._notation.tokens(line)), len(header) + 1)
-        )
+        below = (token for line in lines for token in self._notation.tokens(line))
+        tokens = list(islice(below, len(header) + 1))
         if len(tokens) == len(header) and all(stem(cell) in self._wanted for cell in header):
             for label, token in zip(header, tokens, strict=True):
                 self._columns.add(label, token)
         elif tokens and not commented and self._notation.read(tokens[0]) is not None:
-            below = _LINE.search(self._text, end)
-            row = below[0].strip()[:80] if below else ""
+            row = next((line[0].strip()[:80] for line in _LINE.finditer(self._text, end)), "")
             hint = COMMA_HINT * bool(re.search(r"\d,\d", row) and not self._notation.decimal_comma)
-            self.doubt = (
-                f"the header has {len(header)} columns ({listed(header)}), but {row!r} does not{hint}"
-            )
+            self.doubt = f"the header has {len(header)} columns ({listed(header)}), unlike {row!r}{hint}"
 
     def _hint(self, name: str) -> str:
         labels = [label for line in self._sample() for label, _ in pairs_in(line, self._notation)]

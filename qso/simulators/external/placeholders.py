@@ -71,9 +71,8 @@ class Placeholder:
             if isinstance(value, float) and (only_width := re.fullmatch(r"([<>^]?)(\d+)", self.form)):
                 return format(write_real(value, int(only_width[2])), f"{only_width[1] or '>'}{only_width[2]}")
             precision_alone = type(value) is int and re.search(r"\.\d+$", self.form)
-            return (
-                format(float(value) if precision_alone else value, self.form) if self.form else written(value)
-            )
+            value = float(value) if precision_alone else value
+            return format(value, self.form) if self.form else written(value)
         except (TypeError, ValueError):
             raise ProblemError(f"{self.text} does not suit the value {value!r}; change its format") from None
 
@@ -186,9 +185,8 @@ class Text:
 
     def _held(self, content: str) -> list[str]:
         """Our names among its words, in any letter case."""
-        found = (
-            self._names.get(w) or self._any_case.get(w.casefold()) for w in re.findall(rf"\b{_NAME}", content)
-        )
+        words = re.findall(rf"\b{_NAME}", content)
+        found = (self._names.get(word) or self._any_case.get(word.casefold()) for word in words)
         return [name for name in found if name]
 
     def _is_meant(self, content: str) -> bool:

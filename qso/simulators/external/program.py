@@ -88,9 +88,8 @@ def run_program(
                     printed += len(data)
                     if not (keep_stdout and kept is stdout) and len(kept) > 2 * _TAIL_BYTES:
                         cut = kept.find(b"\n", -_TAIL_BYTES) + 1 or len(kept) - _TAIL_BYTES
-                        early_error = min(
-                            filter(None, [early_error, error_line(bytes(kept[:cut]))]), default=None, key=rank
-                        )
+                        errors = filter(None, [early_error, error_line(bytes(kept[:cut]))])
+                        early_error = min(errors, default=None, key=rank)
                         del kept[:cut]
                     if not data:
                         poll.unregister(descriptor)

@@ -46,9 +46,7 @@ def state_variables(parameters: Mapping[str, Any]) -> dict[str, float | str]:
 def dakota_text(
     variables: Mapping[str, float], state: Mapping[str, Any], outputs: Sequence[str], seed: int, aprepro: bool
 ) -> str:
-    continuous = [
-        (i, name) for i, (name, value) in enumerate(variables.items(), 1) if isinstance(value, float)
-    ]
+    continuous = [(i, name) for i, (name, v) in enumerate(variables.items(), 1) if isinstance(v, float)]
     # Drivers use the id to name files. It comes from the task, so that a retry has the same one.
     evaluation = 1 + zlib.crc32(repr((variables, seed)).encode()) % (2**31 - 1)
 

@@ -47,9 +47,7 @@ class Reader:
     def read(self, text: str) -> Outputs:
         text = ungrouped(text)
         if self.patterns:
-            return self._gathered(
-                self.names or (), lambda name: self.patterns[name].value(text, self.notation)
-            )
+            return self._gathered(self.names or (), lambda n: self.patterns[n].value(text, self.notation))
         forms = {"json": self._json, "dakota": self._dakota, "nomad": self._nomad}
         return forms.get(self.protocol, self._plain)(text)
 
@@ -60,9 +58,7 @@ class Reader:
     def ambiguous(self, text: str) -> list[str]:
         """The outputs whose pattern matches several times, with no word on which match to take."""
         unstated = (pattern for pattern in self.patterns.values() if pattern.take is None)
-        return [
-            pattern.name for pattern in unstated if len(list(islice(pattern.regex.finditer(text), 2))) > 1
-        ]
+        return [each.name for each in unstated if next(islice(each.regex.finditer(text), 1, None), None)]
 
     def _plain(self, text: str) -> Outputs:
         if text.lstrip().startswith("{"):
@@ -114,11 +110,8 @@ class Reader:
         values: list[str] = []
         labelled = True
         for token in self.notation.tokens(without_derivatives):
-            if (
-                labelled
-                or not (token[0].isalpha() or token[0] == "_")
-                or self.notation.read(token) is not None
-            ):
+            is_label = (token[0].isalpha() or token[0] == "_") and self.notation.read(token) is None
+            if labelled or not is_label:
                 values.append(token)
                 labelled = False
                 continue
@@ -167,9 +160,8 @@ class Reader:
 
     def _hint(self, text: str, words: bool = False) -> str:
         sample = text[:10_000]
-        comma = COMMA_HINT * bool(
-            re.search(r"(?<![\d.,])\d+,\d+(?![\d.,])", sample) and not self.notation.decimal_comma
-        )
+        lone_comma = re.search(r"(?<![\d.,])\d+,\d+(?![\d.,])", sample)
+        comma = COMMA_HINT * bool(lone_comma and not self.notation.decimal_comma)
         grouped = re.search(r"(?<![\d.])\d{1,3}[ ,]\d{3}(?!\d)", sample)
         thousands = "; if a number has a thousands separator, have the program omit that" * bool(grouped)
         return "; to pick them out of a report, use patterns" if words else thousands + comma

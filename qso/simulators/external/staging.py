@@ -46,12 +46,8 @@ class StagedFiles:
 
     def argument(self, text: str, made_here: Collection[str]) -> str | Path:
         """If it names a file: a script is run where it is, and data are copied, lest they be written to."""
-        if (
-            text in made_here
-            or "{" in text
-            or Path(text).is_absolute()
-            or not os.path.isfile(self._absolute(text))
-        ):
+        literal = text in made_here or "{" in text or Path(text).is_absolute()
+        if literal or not os.path.isfile(self._absolute(text)):
             return text
         file = self._own(self._absolute(text))
         if file.suffix.lower() in _SCRIPTS or not file.is_relative_to(self._directory):
@@ -72,10 +68,8 @@ class StagedFiles:
                 name = str(file.relative_to(base))
                 if self._copies.setdefault(name, self._own(file)) != file:
                     raise ProblemError(f"two files would both be copied as {name}; rename one")
-                if (
-                    also_at_top
-                    and (alias := os.path.join(*file.parts[min(depth, len(file.parts) - 1) :])) != name
-                ):
+                alias = os.path.join(*file.parts[min(depth, len(file.parts) - 1) :])
+                if also_at_top and alias != name:
                     self._aliases.setdefault(alias, name)
 
     def mention(self, words: Collection[str]) -> frozenset[str]:

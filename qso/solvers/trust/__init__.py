@@ -38,9 +38,8 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     descent = Descent(path, path.lowest, options.radius, rng)
     if search.plan.replications:
         if (region := (yield from _descend_and_restart(path, descent, options, rng))) is None:
-            return search.stop(
-                "restarts find nothing better" if options.restarts else _CONVERGED, path.settled
-            )
+            reason = "restarts find nothing better" if options.restarts else _CONVERGED
+            return search.stop(reason, path.settled)
     else:
         region = yield from _approach(path, descent, options, resumed)
     averaging = Averaging(samples, region, rng, path.settled)
@@ -95,9 +94,8 @@ def _descend_and_restart(
             "the descent has ended, so it restarts %s the best point", ("at", "away from")[turn % 2]
         )
         if turn % 2:
-            (start,) = yield from path.simulate(
-                samples.space.sample(samples.z[best], c.RESTART_DISTANCE * radius, 1, rng)
-            )
+            away = samples.space.sample(samples.z[best], c.RESTART_DISTANCE * radius, 1, rng)
+            (start,) = yield from path.simulate(away)
         descent = Descent(path, best if start is None else start, radius, rng)
         yield from descent.initial_design(again=True)
         ending = yield from descent.run(options.tolerance, rival=best)
@@ -111,14 +109,11 @@ def _approach(path: Path, descent: Descent, options: Options, resumed: bool) -> 
     samples, space = path.samples, path.samples.space
     if not resumed:
         yield from descent.initial_design()
-        tolerance = max(
-            c.APPROACH_RADIUS * options.radius, c.APPROACH_GRID * space.grid(samples.z[path.start])
-        )
+        grid = space.grid(samples.z[path.start])
+        tolerance = max(c.APPROACH_RADIUS * options.radius, c.APPROACH_GRID * grid)
         points = c.APPROACH_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)
         yield from descent.run(tolerance, len(samples) + points)
     best = samples.z[path.lowest]
     scale = local_scale(best)
-    radius = float(
-        np.clip(descent.region.radius / scale, c.LEAST_NOISY_RADIUS * options.radius, options.radius)
-    )
+    radius = min(max(descent.region.radius / scale, c.LEAST_NOISY_RADIUS * options.radius), options.radius)
     return TrustRegion(best, max(radius * scale, space.grid(best)), descent.region.axes)

@@ -53,26 +53,22 @@ class Assessment:
         """How much each output counts in the merit."""
         if not self.weights.any():  # none counts just here, but they will elsewhere
             self.weights = c.DIFFERENCE * step.merit.penalty / step.merit.units @ np.abs(sensitivities[1:])
-        self._shares = [
-            float(((self.weights[outputs] * fit.sizes) ** 2).sum()) for outputs, fit in model.fits
-        ]
+        self._shares = [float(((self.weights[own] * fit.sizes) ** 2).sum()) for own, fit in model.fits]
         self._curvature = np.tensordot(self.weights, model.outputs.hessian, 1)
 
         self.candidates = candidates(self.permitted, np.zeros_like(step.u), rng, step.u.size + 4)
         errors = _deviations(self._covariance(np.vstack([step.u, self.candidates])))
         self.decrease_error = float(errors[0])
-        self.limit_error = float(
-            np.linalg.norm(step.multipliers[1:] @ sensitivities[1:] * model.value_errors())
-        )
+        limit_errors = step.multipliers[1:] @ sensitivities[1:] * model.value_errors()
+        self.limit_error = float(np.linalg.norm(limit_errors))
         """From not knowing just where the constraints' limits lie."""
         self.coefficient_error = float(errors[1:].max())
         """The largest error of the model's coefficients."""
         self.typical_change = max(float(np.sqrt(np.mean(self._change(self.candidates) ** 2))), step.decrease)
         """How much the model typically changes: the predicted decrease, or more."""
 
-        parts = sum(
-            share * fit.over_a_radius() for share, (_, fit) in zip(self._shares, model.fits, strict=True)
-        )
+        fits = zip(self._shares, model.fits, strict=True)
+        parts = sum(share * fit.over_a_radius() for share, (_, fit) in fits)
 
         def error(*terms: int) -> float:
             return float(np.sqrt(np.take(parts, terms).sum()))
@@ -146,12 +142,8 @@ class Assessment:
     def improvement_points(self, count: int, nearest: float, furthest: float) -> list[Array]:
         """The points of greatest expected improvement, among random ones at all lengths in between."""
         u, origin = self.step.u, np.zeros_like(self.step.u)
-        moves = np.vstack(
-            [
-                candidates(self.permitted, origin, self._rng, c.IMPROVEMENT_CANDIDATES + count)
-                for _ in range(2)
-            ]
-        )
+        extra = c.IMPROVEMENT_CANDIDATES + count
+        moves = np.vstack([candidates(self.permitted, origin, self._rng, extra) for _ in range(2)])
         moves *= np.exp(self._rng.uniform(np.log(nearest), np.log(furthest), (len(moves), 1)))
         moves[::4] += u  # a quarter lie round the step
         points = self.permitted.fold(np.vstack([np.outer(c.ALONG_THE_STEP, u), moves]))
@@ -165,9 +157,8 @@ class Assessment:
         points = self.candidates
         if planned or count > 1:
             around = planned[0] if planned else np.zeros_like(self.step.u)
-            points = around + c.GEOMETRY_SPREAD * (
-                candidates(self.permitted, around, self._rng, 2 * count + around.size) - around
-            )
+            points = candidates(self.permitted, around, self._rng, 2 * count + around.size)
+            points = around + c.GEOMETRY_SPREAD * (points - around)
         points = np.vstack([*planned, points])
         return list(points[greatest_variance(self._covariance(points), count, known=len(planned))])
 
@@ -187,10 +178,8 @@ class Assessment:
     def _covariance(self, steps: Array) -> Array:
         """Where no output counts, a trace of one still tells which places are unexplored."""
         pairs = [(share, fit) for share, (_, fit) in zip(self._shares, self.model.fits, strict=True) if share]
-        return np.sum(
-            [share * fit.covariance(steps) for share, fit in pairs or [(1e-200, self.model.fits[0][1])]],
-            axis=0,
-        )
+        pairs = pairs or [(1e-200, self.model.fits[0][1])]
+        return np.sum([share * fit.covariance(steps) for share, fit in pairs], axis=0)
 
 
 def _deviations(covariance: Array) -> Array:

@@ -37,11 +37,8 @@ class _Race:
         """Whether it is better than the centres that it has met, once that is clear."""
         if (count := len(self.leads)) < 2:
             return None
-        if (
-            functions.violation(np.mean(self.values, axis=0))
-            or sum(self.leads) <= 0
-            or count > c.ROUNDS_AVERAGED
-        ):
+        infeasible = functions.violation(np.mean(self.values, axis=0))
+        if infeasible or sum(self.leads) <= 0 or count > c.ROUNDS_AVERAGED:
             return False
         margin = c.RACE_ERRORS * np.std(self.leads, ddof=1) / math.sqrt(count)
         return True if count >= c.RACE_ROUNDS and np.mean(self.leads) > margin else None
@@ -64,20 +61,14 @@ class Averaging:
 
     def run(self, tolerance: float) -> Asking[None]:
         search, space = self._search, self._samples.space
-        while (
-            self._region.radius > tolerance
-            and np.abs(self._region.centre).max() < c.FURTHEST
-            and not search.halted
-        ):
+        while self._region.goes_on(tolerance) and not search.halted:
             before = search.nfev
             centre, earlier = yield from self._sample()
             if search.halted:  # the part of a round that was run still tells something
                 if search.exhausted and len(self._samples) > self._n + 2:
                     self._recommend(local := self._assess(), self._move(local))
             elif centre is None:
-                self._region = TrustRegion(
-                    self._safe, c.AFTER_FAILURE * self._region.radius, self._region.axes
-                )
+                self._region = self._region.moved(self._safe, c.AFTER_FAILURE)
             elif not (self._no_direction and self._find_way_out(centre)):
                 local, self._safe = self._assess(), self._region.centre
                 u, self._no_direction = self._move(local), local.subproblem.no_direction
@@ -95,11 +86,8 @@ class Averaging:
 
     def _sample(self) -> Asking[tuple[int | None, int | None]]:
         """Returns the rows of the centre and of the earlier one."""
-        region, n, (batch, fixed) = (
-            self._region,
-            self._n,
-            (self._search.plan.batch, self._search.plan.replications),
-        )
+        region, n = self._region, self._n
+        batch, fixed = self._search.plan.batch, self._search.plan.replications
         racing = not fixed and np.linalg.norm(region.u(self._race.z)) > 1e-9
         named = [region.centre, *[self._race.z] * int(racing), *self._exploration]
         count = len(named) + n + 1
@@ -120,14 +108,13 @@ class Averaging:
         violations = list(map(self._search.functions.violation, self._samples.values[centre:]))
         if min(violations) < violations[0]:
             z = self._samples.z[centre + int(np.argmin(violations))]
-            self._region = TrustRegion(z, self._region.radius * c.SHRINK, self._region.axes)
+            self._region = self._region.moved(z, c.SHRINK)
             self._fitter, self._no_direction, self._exploration = ModelFitter(self._samples), False, []
         return not self._no_direction
 
     def _assess(self) -> Assessment:
-        return Assessment(
-            self._fitter.smoothed(self._region), self._samples, self._rng, c.CAUTION, c.NOISY_APPROACH
-        )
+        model = self._fitter.smoothed(self._region)
+        return Assessment(model, self._samples, self._rng, c.CAUTION, c.NOISY_APPROACH)
 
     def _move(self, local: Assessment) -> Array:
         """The step, cut short if its decrease is not resolved; or a known point that is clearly better."""
@@ -152,9 +139,8 @@ class Averaging:
         The best radius is that at which what a quadratic misses is as large as the noise of the average.
         """
         step, model, radius, bias = local.step, local.model, self._region.radius, local.higher_order_error
-        replications = self._samples.lengths[
-            model.rows[np.linalg.norm(model.steps, axis=1) < c.DIAGNOSIS_REACH]
-        ].sum()
+        near = np.linalg.norm(model.steps, axis=1) < c.DIAGNOSIS_REACH
+        replications = self._samples.lengths[model.rows[near]].sum()
         noise = local.noise / math.sqrt(max(replications / (self._n + 2), 1.0))
         error = math.hypot(local.decrease_error, local.limit_error)
         travelling = step.decrease > c.CLEAR_GAIN * error and step.length > c.ON_THE_EDGE
@@ -173,14 +159,10 @@ class Averaging:
         # Steps that all paths share are worth a closer look only if they outweigh those of each path's own.
         misfit = local.model_error if local.model_error > c.MINOR * local.pointwise_noise else bias
         if math.hypot(bias, misfit) > noise:
-            return (
-                c.NOISY_SHRINK if bias < c.FAR_ABOVE_NOISE * noise else c.SHRINK,
-                "the model's error exceeds the noise",
-            )
-        if (
-            local.typical_change
-            > (c.SURE if misfit > c.MINOR * noise else c.VERY_SURE) * local.coefficient_error
-        ):
+            factor = c.NOISY_SHRINK if bias < c.FAR_ABOVE_NOISE * noise else c.SHRINK
+            return factor, "the model's error exceeds the noise"
+        needed = c.SURE if misfit > c.MINOR * noise else c.VERY_SURE
+        if local.typical_change > needed * local.coefficient_error:
             return c.NOISY_SHRINK, "the model is well resolved"
         drowned = local.typical_change < c.DROWNED * local.coefficient_error
         if room and drowned and local.pointwise_noise > c.MINOR * local.noise and bias < c.MINOR * noise:
@@ -192,12 +174,9 @@ class Averaging:
         history = self._search.history
         early = [entry for entry in history if entry.nfev <= self._search.nfev / 4][-1:] or history
         so_far, level = abs(early[0].fun - history[-1].fun), abs(history[-1].fun)
-        self._gaining.append(
-            decrease > max(c.PROGRESS_ERRORS * error, c.PROGRESS_SHARE * so_far, c.PROGRESS_FLOOR * level)
-        )
-        self.settled = len(self._gaining) >= c.PROGRESS_ROUNDS and not all(
-            self._gaining[-c.PROGRESS_ROUNDS :]
-        )
+        least = max(c.PROGRESS_ERRORS * error, c.PROGRESS_SHARE * so_far, c.PROGRESS_FLOOR * level)
+        self._gaining = [*self._gaining, decrease > least][-c.PROGRESS_ROUNDS :]
+        self.settled = len(self._gaining) == c.PROGRESS_ROUNDS and not all(self._gaining)
 
     def _earlier_centre_wins(self, local: Assessment, centre: int, row: int | None) -> bool:
         if row is not None:

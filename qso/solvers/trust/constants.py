@@ -13,10 +13,7 @@ SPANNING_REACH, SPANNING_SPREAD = 3, 0.05  # stored points this near, and this w
 DESIGN_LENGTHS = (0.2, 2.0)  # of the random points that fill a batch
 
 # Step 2, the models.
-PATH_REACH, NOISY_REACH = (
-    30.0,
-    6.0,
-)  # points further out say nothing; under noise they add more bias than data
+PATH_REACH, NOISY_REACH = 30.0, 6.0  # points further out add more bias than data, most of all under noise
 PATH_ROWS, PATH_ROWS_EACH = 140, 4  # the most rows, or so many for each variable: a fit costs their cube
 NOISY_ROWS, NOISY_ROWS_EACH = 250, 8  # the same under noise, which more rows average out
 NOISY_NEAR = 1.5  # within this, a longer path counts for more than a shorter distance
@@ -72,17 +69,10 @@ MOST_STRETCH, LONGEST_AXIS, FORGETTING = 100, 1e3, 0.05  # keep the ellipsoid fr
 
 # Step 7, ending and restarting.
 SETTLED_STEP, SETTLED_GAIN, SETTLED_RADIUS = 0.5, 1e-4, 0.1  # an inner step, a share of |f|, and scales
-POLISH_RADIUS, POLISH_GAIN = (
-    0.03,
-    0.003,
-)  # between its kinks a path is smooth; go on for this share of the gain
+POLISH_RADIUS, POLISH_GAIN = 0.03, 0.003  # between kinks a path is smooth; go on for this share of the gain
 RESTART_RADII, RESTART_GROWTH, RESTART_DOUBLINGS = (0.3, 2.0), 1.2, 10  # fruitless restarts look ever further
 RESTART_DISTANCE, NEW_OPTIMUM = 2, 1e3  # of a restart away from the best; tolerances that make a point new
-OPTIMISM, LOSING_RADIUS, LOST_RADIUS = (
-    5,
-    0.1,
-    1e-3,
-)  # a restart that is this far behind, this late, is given up
+OPTIMISM, LOSING_RADIUS, LOST_RADIUS = 5, 0.1, 1e-3  # a restart so far behind, so late, is given up
 
 # Step 8, averaging under noise.
 APPROACH_RADIUS, APPROACH_GRID, APPROACH_POINTS = 0.06, 0.3, 6  # end the first descent, on one replication
@@ -92,41 +82,20 @@ NOISE_LIMITED, EFFORT_DECAY = 0.3, 0.8  # effort counts if noise is this share o
 EVIDENCE, LEAST_NOISY_STEP = 1.5, 0.3  # standard errors that a move must gain; it is cut no shorter than this
 KNOWN_POINTS, FURTHEST_MOVE = 150, 6.0  # among which, and how far, a clearly better one becomes the centre
 EXPLORATION_LENGTHS = (1.0, 4.0)  # of the point that looks beyond a plateau
-RACE_ERRORS, RACE_ROUNDS, RETREAT = (
-    2.5,
-    3,
-    0.3,
-)  # an earlier centre that wins by these takes over, and shrinks
+RACE_ERRORS, RACE_ROUNDS, RETREAT = 2.5, 3, 0.3  # an earlier centre that wins so clearly takes over
 AFTER_FAILURE = 0.7  # the radius's factor when the centre fails
-STRANDED_RADIUS, WIDEN, WIDEST = (
-    0.2,
-    1.5,
-    100,
-)  # scales: with no feasible point in so small a region, widen it
-CLEAR_GAIN, NOISY_GROWTH, BLANK_ROUNDS = (
-    2,
-    1.3,
-    3,
-)  # errors that make a step clear; then, or on a plateau, grow
-NOISY_SHRINK, FAR_ABOVE_NOISE = (
-    0.75,
-    5,
-)  # shrink when the model's error exceeds the noise, and halve if by this
+STRANDED_RADIUS, WIDEN, WIDEST = 0.2, 1.5, 100  # scales: so small a region with nothing feasible widens
+CLEAR_GAIN, NOISY_GROWTH = 2, 1.3  # a long step that gains so many errors widens the region
+BLANK_ROUNDS = 3  # so does a round that sees no difference, and for so many rounds it does not shrink
+NOISY_SHRINK, FAR_ABOVE_NOISE = 0.75, 5  # when the model's error exceeds the noise; by this ratio, halve
 SURE, VERY_SURE = 5, 30  # or when its change is so many errors; more if its own error is small
 DROWNED, DROWNED_GROWTH = 2, 1.2  # grow when its change is within so many errors
 MINOR = 0.5  # a part of the error below this share of another does not decide
-PROGRESS_ERRORS, PROGRESS_SHARE, PROGRESS_FLOOR, PROGRESS_ROUNDS = (
-    3,
-    1e-3,
-    1e-6,
-    3,
-)  # gains that are not settled
+PROGRESS_ERRORS, PROGRESS_ROUNDS = 3, 3  # gains of so many errors, so often in a row, mean it has not settled
+PROGRESS_SHARE, PROGRESS_FLOOR = 1e-3, 1e-6  # unless they are below these shares of the gain so far, or |f|
 
 # Whole variables.
 RELAXED_SHARE, RELAXED_SHARE_IF_MIXED = 0.8, 0.55  # of the budget, for treating them as continuous
 RELAXED_TOLERANCE, RELAXED_RESTARTS = 0.2, 2  # whole steps; finer work is left to the neighbours
 NEIGHBOUR_SHARE = 0.15  # of the budget, for comparing neighbours under noise
-TUNING_RADIUS, NEIGHBOUR_TOLERANCE = (
-    0.25,
-    0.01,
-)  # the others start near their best, and a neighbour's need less
+TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, and a ranking needs little

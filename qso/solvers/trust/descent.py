@@ -80,7 +80,7 @@ class Descent:
 
     def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Asking[Ending]:
         """A descent that is unlikely to beat the row of its `rival` is given up."""
-        while self._radius > tolerance and np.abs(self.region.centre).max() < c.FURTHEST:
+        while self.region.goes_on(tolerance):
             if len(self._samples) >= most_points or self._search.halted:
                 return Ending.GIVEN_UP
             local = self._assess()  # steps 2 and 3
@@ -118,9 +118,8 @@ class Descent:
         # A blow-up at a bound costs a lone step one point, but a batch a whole round.
         # And a single replication may like a bound that the others would not.
         approach = 1.0 if self._batch == 1 and self._search.plan.replications else c.PATH_APPROACH
-        return Assessment(
-            self._fitter.through(self.region, self._centre), self._samples, self._rng, 0.0, approach
-        )
+        model = self._fitter.through(self.region, self._centre)
+        return Assessment(model, self._samples, self._rng, 0.0, approach)
 
     def _smooth_round(self, local: Assessment) -> Asking[None]:
         """The classical round: try the model's step, and fill the batch with geometry-improving points."""
@@ -130,19 +129,15 @@ class Descent:
             self._path.settled |= step.decrease + local.decrease_error <= c.SETTLED_GAIN * level
         resolved = step.length > c.SHORT_STEP or step.decrease > local.decrease_error
         geometry_first = self._needs_geometry and uncertain and self._batch == 1
-        steps = (
-            self._steps(local)
-            if resolved and step.decrease > c.ROUND_OFF * level and not geometry_first
-            else []
-        )
+        worthwhile = resolved and step.decrease > c.ROUND_OFF * level
+        steps = self._steps(local) if worthwhile and not geometry_first else []
         if steps:
             self._explain("it tries the model's step, for a decrease of %.3g", step.decrease)
         else:
             self._explain("the model has no step to trust, so it samples where the model is least sure")
         spare = self._batch - len(steps)
-        gains, winner = yield from self._try(
-            local, steps + (local.geometry_points(spare, steps) if spare > 0 else [])
-        )
+        points = steps + (local.geometry_points(spare, steps) if spare > 0 else [])
+        gains, winner = yield from self._try(local, points)
         self._update_radius(local, steps, gains, winner, uncertain)
 
     def _update_radius(
@@ -226,9 +221,8 @@ class Descent:
         """Step 5: simulate, and move to the best point if it is better. Returns the gains, and which won."""
         rows = yield from self._path.simulate([local.model.region.z(u) for u in points])
         merit, values = local.step.merit, self._samples.values
-        gains = np.array(
-            [-np.inf if row is None else merit(values[self._centre]) - merit(values[row]) for row in rows]
-        )
+        here = merit(values[self._centre])
+        gains = np.array([-np.inf if row is None else here - merit(values[row]) for row in rows])
         self._tries += len(rows)
         self._stalled += len(rows)
         if (row := rows[winner := int(gains.argmax())]) is None or gains[winner] <= 0:
@@ -239,9 +233,9 @@ class Descent:
     def _is_behind(self, local: Assessment, rival: int) -> bool:
         behind = float(np.subtract(*local.step.merit(self._samples.values[[self._centre, rival]])))
         optimistic_bound = c.OPTIMISM * max(local.typical_change, local.roughness)
-        return (behind >= 0 and self._radius < c.LOST_RADIUS) or (
-            behind > optimistic_bound and self._radius < c.LOSING_RADIUS
-        )
+        if behind > optimistic_bound:
+            return self._radius < c.LOSING_RADIUS
+        return behind >= 0 and self._radius < c.LOST_RADIUS
 
     def _explain(self, decision: str, *values: object) -> None:
         self._search.explain(f"radius %.3g; {decision}", self._radius, *values)

@@ -19,12 +19,8 @@ def permitted_steps(samples: Samples, region: TrustRegion, approach: float) -> P
     if len(bad) < 2:  # one failure may be bad luck
         return permitted
     good = region.u(samples.z)
-    good = np.vstack(
-        [
-            good[np.linalg.norm(good, axis=1) <= c.FAILURE_REACH][-c.MOST_SUCCESSES :],
-            np.zeros(region.centre.size),
-        ]
-    )
+    good = good[np.linalg.norm(good, axis=1) <= c.FAILURE_REACH][-c.MOST_SUCCESSES :]
+    good = np.vstack([good, np.zeros(region.centre.size)])
     # The widest gap is between the nearest points of the two convex hulls.
     sides = np.repeat(np.eye(2), [len(bad), len(good)], axis=1)
     points = np.vstack([bad, -good]).T

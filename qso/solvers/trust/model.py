@@ -35,6 +35,13 @@ class TrustRegion:
     def u(self, z: Array) -> Array:
         return (z - self.centre) @ self._inverse
 
+    def moved(self, centre: Array, factor: float) -> "TrustRegion":
+        return TrustRegion(centre, factor * self.radius, self.axes)
+
+    def goes_on(self, tolerance: float) -> bool:
+        """Whether it has neither converged nor run away."""
+        return bool(self.radius > tolerance and np.abs(self.centre).max() < c.FURTHEST)
+
     def permitted(self, space: Space, approach: float = 1.0) -> Polytope:
         """The permitted u. They cover only the share `approach` of the way to a face that is not yet near."""
         polytope = space.region_at(self.centre)
@@ -114,9 +121,8 @@ class ModelFitter:
         """Models of the rows that count most: the near, the long and the recent."""
         samples, n = self._samples, region.centre.size
         distances = np.linalg.norm(region.u(samples.z), axis=1)
-        ranks = np.maximum(distances, c.NOISY_NEAR) / np.sqrt(samples.lengths) - c.RECENCY * np.arange(
-            len(samples)
-        )
+        ranks = np.maximum(distances, c.NOISY_NEAR) / np.sqrt(samples.lengths)
+        ranks -= c.RECENCY * np.arange(len(samples))
         rows = _nearest(distances, ranks, c.NOISY_REACH, 2 * n + 2, max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * n))
         return self._fit(region, rows, self._columns().size <= c.SEPARATE_OUTPUTS, c.NOISY_PASSES)
 
@@ -149,9 +155,8 @@ class ModelFitter:
             fits.append((outputs, regress(sites, data[:, outputs], start, passes)))
         self._variances = {int(columns[outputs[0]]): fit.variances for outputs, fit in fits}
         self._radius = region.radius
-        level, slopes, hessian = map(
-            np.concatenate, zip(*((f.value, f.jacobian, f.hessian) for _, f in fits), strict=True)
-        )
+        pieces = zip(*((fit.value, fit.jacobian, fit.hessian) for _, fit in fits), strict=True)
+        level, slopes, hessian = map(np.concatenate, pieces)
         nearest = samples.y[rows[0] if centre is None else centre]
         if centre is not None:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])

@@ -24,9 +24,8 @@ class Merit:
 
     def excess(self, values: Array) -> Array:
         limited = values[..., 1:]
-        return np.linalg.norm(
-            np.maximum(np.maximum(self.lower - limited, limited - self.upper), 0.0) / self.units, axis=-1
-        )
+        misses = np.maximum(np.maximum(self.lower - limited, limited - self.upper), 0.0)
+        return np.linalg.norm(misses / self.units, axis=-1)
 
     def __call__(self, values: Array) -> Array:
         return np.nan_to_num(values[..., 0] + self.penalty * self.excess(values), nan=np.inf, posinf=np.inf)
@@ -78,14 +77,12 @@ class Subproblem:
         slopes = self._jacobian(np.zeros(n))
         # Each function's unit is its change over the region.
         probes = np.array([model.values(u) for u in np.outer([1, -1], np.ones(n) / np.sqrt(n))]) - self._here
-        units = np.maximum(
-            np.linalg.norm(slopes, axis=1), np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
-        )
+        changes = np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
+        units = np.maximum(np.linalg.norm(slopes, axis=1), changes)
         self._units = np.where(units > 0, units, np.maximum(np.abs(self._here), 1e-100))
         missed = functions.excess(self._here)
-        self.no_direction = bool(
-            missed.any() and (units[1:][missed > 0] <= c.NO_SLOPE * missed[missed > 0]).all()
-        )
+        flat = (units[1:][missed > 0] <= c.NO_SLOPE * missed[missed > 0]).all()
+        self.no_direction = bool(missed.any() and flat)
         """Infeasible, with no hint of the way out. Following the objective would lead further astray."""
 
     def solve(self, radius: float = 1.0) -> Step:
@@ -97,30 +94,21 @@ class Subproblem:
             u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
             start = self._permitted.nearest(u)
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
-        if (
-            np.isfinite(self._here).all()
-            and not self.no_direction
-            and not (model.functions.is_output and self._permitted.holds(u) and not model.space.curved)
-        ):
+        solved = model.functions.is_output and self._permitted.holds(u) and not model.space.curved
+        if np.isfinite(self._here).all() and not self.no_direction and not solved:
             u, multipliers = self._by_sqp(start, radius)
             u = self._permitted.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), c.TINY)))
 
         there = model.values(u)
         merit = Merit(self._lower, self._upper, self._units[1:], 0.0)
         # The penalty must outweigh the multipliers, and whatever the step pays for feasibility.
-        penalty = max(
-            c.PENALTY_MARGIN * np.linalg.norm(multipliers[1:] * self._units[1:]),
-            c.LEAST_PENALTY * self._units[0],
-        )
+        pull = np.linalg.norm(multipliers[1:] * self._units[1:])
+        penalty = max(c.PENALTY_MARGIN * pull, c.LEAST_PENALTY * self._units[0])
         if (mended := merit.excess(self._here) - merit.excess(there)) > 1e-12:
             penalty = max(penalty, c.PENALTY_MARGIN * (there[0] - self._here[0]) / mended)
         merit = Merit(self._lower, self._upper, self._units[1:], float(penalty))
         decrease = float(merit(self._here) - merit(there)) if np.isfinite(there).all() else 0.0
-        return (
-            Step(u, decrease, merit, multipliers)
-            if decrease > 0
-            else Step(np.zeros(n), 0.0, merit, multipliers)
-        )
+        return Step(u if decrease > 0 else np.zeros(n), max(0.0, decrease), merit, multipliers)
 
     def _by_sqp(self, start: Array, radius: float) -> tuple[Array, Array]:
         """The last variable is by how much the constraints are missed, so there is always a solution."""
@@ -136,11 +124,7 @@ class Subproblem:
 
         def values(v: Array) -> Array:
             found = self._model.values(v[:n])
-            return (
-                found
-                if np.isfinite(found).all()
-                else np.concatenate([[here[0] + c.UNDEFINED * units[0]], here[1:]])
-            )
+            return found if np.isfinite(found).all() else np.r_[here[0] + c.UNDEFINED * units[0], here[1:]]
 
         # The region has only the tangents of the linear constraints that log scales bend.
         space, region = self._model.space, self._model.region
@@ -178,11 +162,8 @@ class Subproblem:
             if not model.functions.is_output:
                 h = min(max(c.DIFFERENCE_IN_SCALES / region.radius, c.DIFFERENCE), c.LONGEST_DIFFERENCE)
                 x, y = model.space.lift(region.z(u)), model.outputs(u)
-                moves = np.hstack(
-                    [h * region.radius * (model.space.tangent(x) @ region.axes).T, h * slopes.T]
-                )
-                slopes = jacobian(
-                    lambda v: model.functions.modelled(v[: x.size], v[x.size :]), np.r_[x, y], moves, h
-                )
+                n, dx = x.size, h * region.radius * (model.space.tangent(x) @ region.axes).T
+                moves = np.hstack([dx, h * slopes.T])
+                slopes = jacobian(lambda v: model.functions.modelled(v[:n], v[n:]), np.r_[x, y], moves, h)
             self._memo = (u.tobytes(), slopes)
         return self._memo[1]

@@ -20,7 +20,7 @@ from qso.version import __version__
 
 MOST_PENDING = 128
 """How many actors are asked for beyond the cluster's room. The autoscaler reads them as demand."""
-_CENSUS_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 _GATHER_SECONDS = 3.0
 
 
@@ -38,11 +38,11 @@ class RayPool:
         self._packages: dict[str, Any] = {}
         self._answers: deque[tuple[int, Future[Reply]]] = deque()
         self._awake = threading.Event()
-        self._nodes = self._planned_for = _census()
+        self._nodes = self._planned_for = _nodes_now()
         self._early: list[tuple[int, Hello]] = []
         self._gather_until = 0.0
         self._closed = threading.Event()
-        self._counter = threading.Thread(target=self._take_census, name="qso-census", daemon=True)
+        self._counter = threading.Thread(target=self._watch_nodes, name="qso-nodes", daemon=True)
         self._counter.start()
 
     def slots(self, needs: Needs) -> int:
@@ -145,7 +145,7 @@ class RayPool:
                 if held := self._workers.get(worker):
                     held.node = hello.host.rpartition("/")[2]
                     if not any(node.startswith(held.node) for node in self._nodes):
-                        self._count_nodes()  # it joined since the last census
+                        self._count_nodes()  # it joined since the nodes were last counted
                     listener(worker, hello)
 
     def _stored(self, package: Package) -> Any:
@@ -155,18 +155,18 @@ class RayPool:
             del self._packages[next(iter(self._packages))]
         return self._packages[package.key]
 
-    def _take_census(self) -> None:
-        while not self._closed.wait(_CENSUS_SECONDS) and ray.is_initialized():
+    def _watch_nodes(self) -> None:
+        while not self._closed.wait(_POLL_SECONDS) and ray.is_initialized():
             self._count_nodes()
 
     def _count_nodes(self) -> None:
         with suppress(ray.exceptions.RayError):
-            if (nodes := _census()) != self._nodes:
+            if (nodes := _nodes_now()) != self._nodes:
                 self._nodes = nodes
                 self.wake()
 
 
-def _census() -> dict[str, Node]:
+def _nodes_now() -> dict[str, Node]:
     nodes = sorted(ray.nodes(), key=lambda node: node["NodeID"])
     return {node["NodeID"]: Node(node["Resources"], node["Labels"]) for node in nodes if node["Alive"]}
 
