@@ -42,8 +42,8 @@ def dependencies(values: Values, y: Array, among: Indices) -> Indices:
         group = groups.popleft()
         halves = np.array_split(group, 2) if group.size > 1 else []
         tests += len(halves)
-        if telling := [half for half in halves if depends_on(values, y, half)]:
-            groups += telling
+        if relevant := [half for half in halves if depends_on(values, y, half)]:
+            groups += relevant
         else:
             found.append(group)
     return np.sort(np.concatenate([*found, *groups]))

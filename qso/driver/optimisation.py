@@ -165,7 +165,7 @@ class _Leg:
         return True
 
     def _publish(self) -> None:
-        """Hand the solver's updates to the journal and the callback. Its last answer may have been revised."""
+        """Hand new answers to the journal and the callback. The last one may have been revised."""
         search, journal = self._search, self._run.journal
         for position in range(max(self._published - 1, 0), len(search.history)):
             nfev, x, y, fun, violation = entry = search.history[position]

@@ -28,7 +28,7 @@ _RESTART_SECONDS = 120.0
 
 
 class Service:
-    """Runs in the resident actor, where several threads call it."""
+    """Runs in the detached actor, where several threads call it."""
 
     def __init__(self, workers: int | None, idle_timeout: float | None) -> None:
         self._started = time.time()

@@ -1,4 +1,4 @@
-"""Farm an experiment out in three stages: solve, post-replicate, and rescore the start and the best."""
+"""Run an experiment in three stages: solve, post-replicate, and rescore the start and the best."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -77,7 +77,7 @@ class _Minimisation:
         origin = yield from first_success(search, samples.space, start[None], self.estimator.rng, evaluate)
         if origin is None or not samples.space.dimension:
             return ONE_POINT
-        margin, idle, drowned = np.zeros_like(search.functions.lower), 0, 0
+        margin, idle, noisy_stages = np.zeros_like(search.functions.lower), 0, 0
         while not search.halted:
             search.explain("it runs %s from the best point", self.options.solver)
             yield from (stage := _Stage(self, origin, margin)).run()
@@ -89,16 +89,16 @@ class _Minimisation:
             moved, radius = float(np.linalg.norm(samples.z[end] - samples.z[origin])), stage.estimate.radius
             origin, margin = end, stage.margin_needed()
             if moved >= radius:
-                idle = drowned = 0
-            elif stage.drowned():
-                drowned += 1
-                if drowned == 3:
+                idle = noisy_stages = 0
+            elif stage.is_mostly_noise():
+                noisy_stages += 1
+                if noisy_stages == 3:
                     return "the remaining improvement is smaller than the roughness of the simulation"
-                self.estimator.ceiling = self.options.radius * self.options.shrink**drowned
+                self.estimator.ceiling = self.options.radius * self.options.shrink**noisy_stages
                 self.estimator.radius = self.estimator.ceiling
             else:
                 idle = idle + 1 if moved <= self.options.tolerance else 0
-                at_rest = idle >= (2 if end == path.best else 4) and not drowned
+                at_rest = idle >= (2 if end == path.best else 4) and not noisy_stages
                 if at_rest or radius <= self.options.min_radius:
                     return "smaller radii no longer move the best point"
                 shrink = self.options.shrink
@@ -235,7 +235,7 @@ class _Stage:
         assert self.estimate
         return np.linalg.norm(self._jacobians[self.iterate][1:], axis=1) * self.estimate.radius
 
-    def drowned(self) -> bool:
+    def is_mostly_noise(self) -> bool:
         """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
         assert self.estimate
         r_squared = self.estimate.fit.adjusted_r_squared[self._functions.used]

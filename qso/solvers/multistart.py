@@ -33,8 +33,7 @@ def solve(search: Search, space: Space, method: Callable[[Search], Asking[Stop]]
 
 
 def _spread_out(search: Search, space: Space, count: int) -> list[Array]:
-    import numpy as np
+    from scipy.stats import qmc  # which is slow to import
 
-    rng = search.generator()
-    strata = rng.permuted(np.tile(np.arange(count), (space.origin.size, 1)), axis=1).T
-    return [space.x(z) for z in space.in_box((strata + rng.random(strata.shape)) / count)]
+    design = qmc.LatinHypercube(space.origin.size, rng=search.generator()).random(count)
+    return [space.x(z) for z in space.in_box(design)]

@@ -94,7 +94,7 @@ def kim_nelson(
         alive = alive[(sums[alive, None] - sums[alive] <= room).all(axis=1)]
         if alive.size <= 1 or not room.any():  # with no room left, the survivors are exactly tied
             return (int(alive[0]) if alive.size else None), True
-        if len(seen.values[alive[0]]) == stage:  # spare slots run stages ahead, which changes no decision
+        if len(seen.values[alive[0]]) == stage:  # spare workers run stages ahead, which changes no decision
             ahead = int(max(1, min(batch, seen.left) // alive.size))
             if not (yield from seen.extend(dict.fromkeys(alive.tolist(), stage + ahead))):
                 return int(alive[sums[alive].argmin()]), False

@@ -147,8 +147,8 @@ class Averaging:
         self._effort *= c.EFFORT_DECAY if travelling else 1.0
         self._effort += spent * (noise > c.NOISE_LIMITED * local.model_error)
         self._note_progress(step.decrease, error)
-        stranded = model.functions.violation(model.values(step.u)) and radius < c.STRANDED_RADIUS
-        if local.subproblem.no_direction or stranded:
+        infeasible = model.functions.violation(model.values(step.u)) and radius < c.INFEASIBLE_RADIUS
+        if local.subproblem.no_direction or infeasible:
             return c.WIDEN if radius < c.WIDEST else 1.0, "nothing in the region is feasible"
         if travelling:
             return c.NOISY_GROWTH if bias < c.MINOR * step.decrease else 1.0, "a long step gains clearly"
@@ -164,9 +164,9 @@ class Averaging:
         needed = c.SURE if misfit > c.MINOR * noise else c.VERY_SURE
         if local.typical_change > needed * local.coefficient_error:
             return c.NOISY_SHRINK, "the model is well resolved"
-        drowned = local.typical_change < c.DROWNED * local.coefficient_error
-        if room and drowned and local.pointwise_noise > c.MINOR * local.noise and bias < c.MINOR * noise:
-            return c.DROWNED_GROWTH, "noise hides the slope"
+        unresolved = local.typical_change < c.UNRESOLVED * local.coefficient_error
+        if room and unresolved and local.pointwise_noise > c.MINOR * local.noise and bias < c.MINOR * noise:
+            return c.UNRESOLVED_GROWTH, "noise hides the slope"
         return 1.0, "noise and the model's error are in balance"
 
     def _note_progress(self, decrease: float, error: float) -> None:
