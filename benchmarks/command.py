@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 from tables import table
-from throughput import timed
+from throughput import batches_through, timed
 
 import qso
 

@@ -1,10 +1,13 @@
 import os
+import signal
 import textwrap
 
 import pytest
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the tests already run on all cores
     os.environ.setdefault(name, "1")
+# A shell starts background jobs with SIGINT ignored, which the processes that tests interrupt would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="module")

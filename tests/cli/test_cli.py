@@ -116,6 +116,13 @@ def test_an_impossible_study_is_status_1(folder):
     )
 
 
+def test_verbose_says_what_each_round_does_and_changes_nothing(folder, reference):
+    done = qso_command("run", "study.toml", "--json", "--verbose", cwd=folder)
+    counts = [int(count) for count in re.findall(r"after (\d+) simulations: radius", done.stderr)]
+    assert (len(counts) > 10, counts == sorted(counts), ", since " in done.stderr) == (True, True, True)
+    assert json.loads(done.stdout) == reference
+
+
 def test_signals_and_kills_lose_nothing(folder, reference):
     run_dir = folder / "study.qso"
     for count, number in [(10, signal.SIGINT), (35, signal.SIGKILL), (60, signal.SIGTERM)]:

@@ -1,34 +1,18 @@
-"""What every method must do."""
+"""What the methods that model the outputs must do, beyond test_contract.py."""
 
 import functools
-import itertools
 
 import numpy as np
 import pytest
-from helpers import fingerprint
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
+from test_contract import MODELLING, bowl, noisy_bowl
 
 import qso
 
-METHODS = {
-    "trust-region": {},
-    "slsqp": {"method": "gradient"},
-    "trust-constr": {"method": "gradient", "options": {"solver": "trust-constr"}},
-    "mcp": {"method": "gradient", "options": {"solver": "mcp"}},
-}
 
-
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=MODELLING)
 def minimize(request):
-    return functools.partial(qso.minimize, **METHODS[request.param])
-
-
-def bowl(x):
-    return (x[0] - 1) ** 2 + 2 * (x[1] - 2) ** 2 + 0.1 * np.sin(x[0] - 1) ** 4
-
-
-def noisy_bowl(x, run):
-    return {"cost": ((x - run.numpy(0).normal([1, 2], 0.2)) ** 2).sum() + run.stream(1).random()}
+    return functools.partial(qso.minimize, **MODELLING[request.param])
 
 
 def test_rosenbrock(minimize):
@@ -92,16 +76,6 @@ def test_impossible_problems_are_reported(minimize):
     np.testing.assert_allclose(by_output.x, [1, 2], atol=0.02)
 
 
-def test_with_every_variable_fixed_the_one_point_is_simulated(minimize):
-    result = minimize(bowl, [0, 0], bounds=[(3, 3), (2, 2)])
-    assert (result.success, result.nfev, result.x.tolist()) == (True, 1, [3, 2])
-
-
-def test_a_constant_simulator_ends(minimize):
-    result = minimize(lambda x: 4.0, [1, 2])
-    assert (result.success, result.fun, result.x.tolist()) == (True, 4.0, [1, 2])
-
-
 def test_an_unbounded_problem_is_no_success(minimize):
     result = minimize(lambda x: x[0] + x[1], [1, 2], budget=400)
     assert not result.success
@@ -118,15 +92,6 @@ def test_units_change_little(minimize, stretch, factor):
     )
     np.testing.assert_allclose(scaled.x / [stretch, 1], [1, 2], atol=1e-3)
     assert scaled.nfev == pytest.approx(plain.nfev, rel=0.3)
-
-
-@pytest.mark.parametrize("budget", [1, 2, 7, 23])
-def test_the_budget_is_a_hard_cap_and_nothing_is_run_twice(minimize, budget):
-    seen = []
-    result = minimize(lambda x, run: seen.append((*x, run.replication)) or rosen(x), [-1.2, 1], budget=budget)
-    assert len(set(seen)) == len(seen) == result.nfev <= budget
-    assert not result.success
-    assert "budget" in result.message
 
 
 def test_the_answer_is_that_of_the_mean_over_common_replications(minimize):
@@ -147,13 +112,6 @@ def test_automatic_replications_beat_a_single_path(minimize):
         return np.mean([np.linalg.norm(answer.x - [1, 2]) for answer in answers])
 
     assert error("auto") < 0.6 * error(1)
-
-
-def test_workers_change_nothing(minimize, master):
-    results = [
-        minimize(noisy_bowl, [0, 0], budget=150, batch=3, workers=workers) for workers in (0, 1, master)
-    ]
-    assert fingerprint(results[0]) == fingerprint(results[1]) == fingerprint(results[2])
 
 
 @pytest.mark.parametrize("start", [[0, 0], [1.7, 0]], ids=["sound start", "failing start"])
@@ -185,37 +143,6 @@ def test_noise_nan_infinities_and_exceptions(minimize, seed):
     assert 0 < result.failures < result.nfev <= 400
     assert np.isfinite(result.fun)
     assert bowl(result.x) < 0.5
-
-
-def test_a_simulator_that_always_fails_stops_early_with_its_traceback(minimize):
-    calls = itertools.count()
-
-    def broken(x):
-        next(calls)
-        return {}["oops"]
-
-    with pytest.raises(qso.SimulationError, match=r'(?s)KeyError.*in broken.*\{\}\["oops"\]'):
-        minimize(broken, [0, 0], budget=10_000)
-    assert next(calls) <= 70
-
-
-def test_history_and_callback(minimize):
-    steps = []
-    result = minimize(bowl, [5, 5], callback=steps.append)
-    assert [(s.nfev, *s.x) for s in steps] == [(s.nfev, *s.x) for s in result.history]
-    assert [s.nfev for s in steps] == sorted(s.nfev for s in steps)
-    assert (steps[0].x.tolist(), steps[-1].x.tolist()) == ([5, 5], result.x.tolist())
-    stopped = minimize(bowl, [5, 5], callback=lambda step: step.fun < 10)
-    assert (stopped.success, stopped.message) == (False, "stopped by the callback")
-    assert stopped.nfev < result.nfev
-
-
-def test_a_simulator_may_scribble_on_x(minimize):
-    def scribbler(x):
-        value, x[:] = bowl(x), 99
-        return value
-
-    assert fingerprint(minimize(scribbler, [0, 0])) == fingerprint(minimize(bowl, [0, 0]))
 
 
 @pytest.mark.parametrize(
@@ -252,11 +179,6 @@ def test_mistakes_are_named(keywords, words):
 def test_unusable_outputs_are_named(returned, words):
     with pytest.raises(qso.SimulationError, match=words):
         qso.minimize(lambda x: returned, [0.0], budget=5)
-
-
-def test_a_budget_smaller_than_the_batch(minimize):
-    result = minimize(bowl, [3, 4], batch=8, budget=5)
-    assert (result.nfev, result.success, result.fun <= bowl([3, 4])) == (5, False, True)
 
 
 def test_a_failing_start_with_many_replications(minimize):

@@ -1,4 +1,4 @@
-"""Integer variables, and the methods that do not take every problem of tests/test_minimize.py."""
+"""Integer variables, and what is particular to COMPASS, SPSA and random search."""
 
 import itertools
 
@@ -133,13 +133,6 @@ def test_noise_nan_infinities_exceptions_and_a_resume(method, stochastic, tmp_pa
     assert 0 < result.failures < result.nfev <= 600
     assert ((result.x - 1) ** 2).sum() < 2
     assert fingerprint(qso.minimize(simulate, **settings)) == fingerprint(result)
-
-
-def test_a_method_refuses_what_it_cannot_do():
-    with pytest.raises(qso.ProblemError, match="no integer variables"):
-        qso.minimize(sum, [1], integers=[True], method="gradient")
-    with pytest.raises(qso.ProblemError, match="linear constraints only"):
-        qso.minimize(sum, [1], constraints=qso.Constraint(lambda x, y: y[0], 0), method="spsa")
 
 
 def test_random_search_ends_when_it_has_seen_every_whole_point():

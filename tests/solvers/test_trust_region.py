@@ -1,4 +1,4 @@
-"""What the default method does beyond tests/test_minimize.py, and its parts."""
+"""What the default method does beyond test_minimize.py."""
 
 import itertools
 
@@ -7,60 +7,6 @@ import pytest
 from scipy import optimize
 
 import qso
-from qso.numerics import gaussian_process as regression
-from qso.solvers.trust.subproblem import ball_minimum
-
-
-def sites(steps, paths=None):
-    return regression.Sites.of(steps, np.zeros(len(steps)) if paths is None else paths, np.ones(len(steps)))
-
-
-def test_the_regression_recovers_a_quadratic_and_has_a_slope_from_few_points():
-    rng = np.random.default_rng(0)
-    slope, curvature, u = rng.normal(size=4), np.cov(rng.normal(size=(4, 9))), rng.normal(size=(30, 4))
-    fit = regression.regress(
-        sites(u), (7 + u @ slope + 0.5 * ((u @ curvature) * u).sum(axis=1))[:, None], passes=20
-    )
-    np.testing.assert_allclose(
-        [*fit.value, *fit.jacobian[0], *fit.hessian.flat], [7, *slope, *curvature.flat], atol=1e-4
-    )
-    few = regression.regress(sites(u[:8]), (u[:8] @ slope)[:, None], passes=20)
-    np.testing.assert_allclose(few.jacobian[0], slope, atol=0.02)
-
-
-def test_the_regression_tells_noise_from_the_tilt_of_paths_and_knows_its_error():
-    errors, noises, tilts = [], [], []
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        u, paths = rng.uniform(-1, 1, (100, 2)), np.repeat(np.arange(20), 5)
-        own = 50 * rng.normal(size=20)[paths] + (u * rng.normal(0, 0.5, (20, 2))[paths]).sum(axis=1)
-        fit = regression.regress(
-            sites(u, paths), (3 * u[:, 0] + own + rng.normal(0, 0.2, 100))[:, None], passes=20
-        )
-        change = fit.jacobian[0, 0] + fit.hessian[0, 0, 0] / 2
-        errors.append((change - 3) / fit.sizes[0] / np.sqrt(fit.covariance(np.eye(2))[0, 0]))
-        noises.append(fit.sizes[0] * np.sqrt(fit.variances[regression.WHITE]))
-        tilts.append(fit.sizes[0] * np.sqrt(fit.variances[regression.PATH_SLOPE]))
-    assert (np.median(noises), np.median(tilts)) == pytest.approx((0.2, 0.5), rel=0.25)
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=0.35)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_the_step_meets_the_conditions_for_a_global_minimum_in_a_ball(seed):
-    rng = np.random.default_rng(seed)
-    hessian = rng.normal(size=(5, 5))
-    hessian = hessian @ hessian.T + np.eye(5) if seed % 2 else hessian + hessian.T
-    gradient, lowest = rng.normal(size=5) * 10.0 ** rng.integers(-2, 3), np.linalg.eigh(hessian)[1][:, 0]
-    if seed % 4 == 0:  # the hard case
-        gradient -= (gradient @ lowest) * lowest
-    u = ball_minimum(gradient, hessian, 2.0)
-    shift = -u @ (gradient + hessian @ u) / (u @ u)  # Moré and Sorensen's conditions
-    np.testing.assert_allclose(
-        (hessian + shift * np.eye(5)) @ u, -gradient, atol=1e-4 * (1 + np.abs(gradient).max())
-    )
-    assert min(shift, np.linalg.eigvalsh(hessian)[0] + shift) >= -1e-6
-    assert np.linalg.norm(u) <= 2 + 1e-5
-    assert shift * (2 - np.linalg.norm(u)) < 1e-5
 
 
 def cost_of(target, result):

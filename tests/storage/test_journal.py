@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import fingerprint, query, recorded
-from test_minimize import METHODS
+from test_contract import MODELLING
 
 import qso
 from qso.simulators.identity import identify, identify_source
@@ -31,9 +31,9 @@ class Counting:
         return np.nan if x[0] > 1.15 else (np.cosh(x - run.numpy(0).normal(self.centre, 0.1, 2))).sum()
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=MODELLING)
 def minimize(request):
-    return functools.partial(qso.minimize, x0=[-1, 0], budget=120, **METHODS[request.param])
+    return functools.partial(qso.minimize, x0=[-1, 0], budget=120, **MODELLING[request.param])
 
 
 def test_the_journal_holds_every_simulation_and_recommendation(minimize, tmp_path):
