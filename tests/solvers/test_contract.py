@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,3 +190,12 @@ def test_a_run_survives_interruptions_and_takes_a_larger_budget(minimize, tmp_pa
     longer = minimize(simulators[4], [0, 0], budget=240, run_dir=tmp_path)
     calls = [call for simulate in simulators for call in simulate.calls]
     assert whole.nfev < longer.nfev == len(calls) == len(set(calls))
+
+
+def test_the_method_in_the_developers_manual_works(monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "development.md").read_text()
+    exec(manual.split("```python")[1].split("```")[0], names := {})
+    entry = methods.Method("coordinate", names["solve"], names["Options"], lambda n: 100 * (n + 1), 100)
+    monkeypatch.setitem(methods.METHODS, "coordinate", entry)
+    result = qso.minimize(lambda x: bowl(x) if x[0] < 3.5 else np.nan, [4, -3], method="coordinate")
+    assert (result.success, result.x) == (True, pytest.approx([1, 2], abs=1e-3))

@@ -38,7 +38,7 @@ PENALTY_MARGIN, LEAST_PENALTY = 2, 0.1  # over the multipliers, and of the objec
 NO_SLOPE = 1e-9  # of a miss: a constraint that changes less gives no direction
 CAUTION = 2.0  # standard errors by which a noisy constraint is kept inside its limit
 
-# Step 4, what the fit shows.
+# Step 4, the kind of round.
 ROUGH_CHANGE, ROUGH_ERROR = 0.1, 0.5  # a path is rough above these shares of the model's change and error
 FEWEST_TO_JUDGE, DIAGNOSIS_REACH = 8, 2.0  # points, and within which distance, for R², W² and skewness
 CLOSE_FIT, SIGNIFICANCE, SKEWED = 0.999, 0.01, 1.0  # the thesis's tests, set to shrink only on clear evidence
