@@ -172,7 +172,7 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
         *_seed_lines(found, study.simulator.stochastic),
         *["The outputs respond to the variables."] * bool(found["responds"]),
         *[f"The timeout of {duration(study.settings.timeout or 0)} leaves little room."] * bool(tight),
-        f"The budget of {found['budget']} simulations is {work} of work:",
+        f"The budget of {found['budget']} simulations is {work} in the simulator:",
         f"about {total} on {counted(found['workers'], 'worker')}.",
         *(f"\nWarning: {warning}" for warning in found["warnings"] if warning not in study.warnings),
     ]

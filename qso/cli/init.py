@@ -19,4 +19,5 @@ def write_starter(folder: Path) -> None:
     except OSError as error:
         raise ProblemError(f"cannot write to {folder}: {error.strerror}") from error
     study, model = (folder / name for name in _FILES)
-    print(f"Wrote {study} and {model}. Next:\n  qso run {shlex.quote(str(study))}")
+    quoted = shlex.quote(str(study))
+    print(f"Wrote {study} and {model}. Next:\n  qso check {quoted}\n  qso run {quoted}")

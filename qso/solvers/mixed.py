@@ -22,6 +22,8 @@ from qso.solvers.trust import constants as c
 
 
 def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
+    if options.tolerance >= options.radius:  # it would converge before its first round
+        options = options.model_copy(update={"tolerance": options.radius / 10})
     if not space.integers or not space.dimension:
         return (yield from trust.solve(search, space, options))
     budget, mixed = search.remaining, _held(search, space, space.origin).dimension > 0
@@ -49,7 +51,7 @@ def _search_neighbours(search: Search, space: Space, options: trust.Options, mix
     """On a sample path: the point itself, then its neighbours, then pairs of steps, while none is better."""
     length = search.plan.replications or 1
     local = options.model_copy(update={"restarts": 0, "radius": options.radius * c.TUNING_RADIUS})
-    rough = local.model_copy(update={"tolerance": max(options.tolerance, c.NEIGHBOUR_TOLERANCE)})
+    loose = local.model_copy(update={"tolerance": max(options.tolerance, c.NEIGHBOUR_TOLERANCE)})
 
     def best_point() -> Array | None:
         path = SamplePath.first(search, space, length)
@@ -63,7 +65,7 @@ def _search_neighbours(search: Search, space: Space, options: trust.Options, mix
         for x in points if whole and mixed and level < 2 else ():
             if x[space.integers].tobytes() not in tuned:
                 tuned.add(x[space.integers].tobytes())
-                yield from _tune(search, space, x, rough if level else local)
+                yield from _tune(search, space, x, loose if level else local)
         before, best = best, best_point()
         if not whole or best is None:
             break

@@ -40,10 +40,10 @@ def noisy_bowl(x, run):
     return {"cost": ((x - run.numpy(0).normal([1, 2], 0.2)) ** 2).sum() + run.stream(1).random()}
 
 
-@pytest.mark.parametrize("start", [[-3, -3], [4, -3]], ids=["sound start", "failing start"])
+@pytest.mark.parametrize("start", [[-3, -3], [4, -3], [-5, 5]], ids=["sound", "failing", "in a corner"])
 def test_it_gets_most_of_the_way_and_reports_what_the_simulator_gave(minimize, start):
     result = minimize(lambda x: bowl(x) if x[0] < 3.5 else np.nan, start, bounds=[(-5, 5)] * 2)
-    assert result.fun == bowl(result.x) < 0.02 * bowl(start)
+    assert result.fun == bowl(result.x) < 0.7
 
 
 def test_every_simulated_point_is_permitted(minimize):

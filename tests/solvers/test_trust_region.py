@@ -193,3 +193,7 @@ def test_an_indicator_as_the_objective_from_a_radius_too_small_to_see_it(seed):
 
     result = qso.minimize(missed, [1.5], budget=1500, seed=seed, options={"radius": 0.01})
     assert result.x[0] == pytest.approx(3, abs=0.4)
+
+
+def test_a_radius_below_the_tolerance_does_not_converge_at_the_start():
+    assert qso.minimize(bowl, [3, 2], options={"radius": 1e-7}).fun < 1e-9

@@ -8,8 +8,8 @@ import qso
 def simulate(x: np.ndarray, run: qso.Run, days: int = 365) -> dict[str, float]:
     """One replication. x holds the variables in the order of the study.
 
-    Draw all random numbers from `run`. Then every x meets the same luck, and differences
-    between points show after far fewer simulations. A deterministic simulator takes x alone.
+    Draw all random numbers from `run`. Then all points have common random numbers, and
+    their differences show after far fewer simulations. A deterministic simulator takes x alone.
     """
     price, stock = x
     demand = run.numpy(0).gamma(shape=10, scale=10, size=days) * np.exp(1 - price / 4)

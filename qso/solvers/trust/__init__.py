@@ -41,7 +41,7 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
             reason = "restarts find nothing better" if options.restarts else _CONVERGED
             return search.stop(reason, path.settled)
     else:
-        region = yield from _approach(path, descent, options, resumed)
+        region = yield from _first_descent(path, descent, options, resumed)
     averaging = Averaging(samples, region, rng, path.settled)
     yield from averaging.run(options.tolerance)
     return search.stop(_CONVERGED, averaging.settled)
@@ -104,14 +104,14 @@ def _descend_and_restart(
     return None
 
 
-def _approach(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[TrustRegion]:
+def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[TrustRegion]:
     """Before step 8: a short descent on a single replication is the cheapest way to get near."""
     samples, space = path.samples, path.samples.space
     if not resumed:
         yield from descent.initial_design()
         grid = space.grid(samples.z[path.start])
-        tolerance = max(c.APPROACH_RADIUS * options.radius, c.APPROACH_GRID * grid)
-        points = c.APPROACH_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)
+        tolerance = max(c.FIRST_RADIUS * options.radius, c.FIRST_GRID * grid)
+        points = c.FIRST_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)
         yield from descent.run(tolerance, len(samples) + points)
     best = samples.z[path.lowest]
     scale = local_scale(best)

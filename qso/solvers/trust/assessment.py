@@ -89,7 +89,7 @@ class Assessment:
         return self.roughness > threshold and self.diagnosis()[0] is not Diagnosis.CLOSE
 
     def diagnosis(self) -> tuple[Diagnosis, float]:
-        """With the share of the radius that would leave the extreme points out (§2.3.2)."""
+        """With the share of the radius that would leave the extreme points out (thesis §2.3.2)."""
         r_squared, w_squared, skewness = self.statistics()
         if r_squared is None or w_squared is None or skewness is None:
             return Diagnosis.ROUGH, 1.0

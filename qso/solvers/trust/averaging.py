@@ -75,7 +75,7 @@ class Averaging:
                 factor, why = self._adapt(local, search.nfev - before)
                 if self._earlier_centre_wins(local, centre, earlier):
                     u, factor, why = self._region.u(self._race.z), c.RETREAT, "an earlier centre was better"
-                search.explain("radius %.3g, now times %g, since %s", self._region.radius, factor, why)
+                search.explain("radius %.3g, since %s", factor * self._region.radius, why)
                 self._recommend(local, u)
                 # Far out, every other round: there may be better beyond a plateau.
                 far = [] if self._exploration else local.improvement_points(1, *c.EXPLORATION_LENGTHS)

@@ -57,9 +57,9 @@ ALONG_THE_STEP, NOT_THE_CENTRE = (0.5, 1, 2), 0.01  # further candidates, and th
 LEAST_Z_SCORE = -30  # below it, the expected improvement underflows
 
 # Step 6, the radius.
-ACCEPT, EXPAND = 0.1, 0.7  # ratios of actual to predicted decrease: the classical η₁ and η₂
+SUCCESSFUL, VERY_SUCCESSFUL = 0.1, 0.7  # actual over predicted decrease: the classical η₁ and η₂
 GROWTH, LEAST_FACTOR, MOST_FACTOR = 2, 0.5, 4.0  # after a success the radius follows the step's length
-SHRINK, MOST_SHRINK = 0.5, 0.2  # after a failure; a sure model shrinks further, to its step's length
+SHRINK, SHRINK_FLOOR = 0.5, 0.2  # after a failure; a sure model shrinks further, to its step's length
 ON_THE_EDGE, JUMP_ERRORS = 0.9, 8  # a step this long that is wrong by so many errors has crossed a jump
 BISECTIONS, SAME_SLOPE = 3.0, 0.3  # failures allowed in finding the jump, and the slope's tolerance before it
 ROUGH_LENGTH, ROUGH_PACE, ROUGH_DECAY = 0.6, 0.3, 0.97  # on a rough path the radius follows the chosen points
@@ -75,7 +75,7 @@ RESTART_DISTANCE, NEW_OPTIMUM = 2, 1e3  # of a restart away from the best; toler
 OPTIMISM, LOSING_RADIUS, LOST_RADIUS = 5, 0.1, 1e-3  # a restart so far behind, so late, is given up
 
 # Step 8, averaging under noise.
-APPROACH_RADIUS, APPROACH_GRID, APPROACH_POINTS = 0.06, 0.3, 6  # end the first descent, on one replication
+FIRST_RADIUS, FIRST_GRID, FIRST_POINTS = 0.06, 0.3, 6  # end the first descent, on one replication
 LEAST_NOISY_RADIUS, GROWING_SCALE = 0.4, 4  # of the first radius; beyond so many scales, the scales grow too
 ROUNDS_AVERAGED = 8  # a round is this many times shorter than the effort that it adds to
 NOISE_LIMITED, EFFORT_DECAY = 0.3, 0.8  # effort counts if noise is this share of the model's error; it fades

@@ -132,7 +132,7 @@ class Descent:
         worthwhile = resolved and step.decrease > c.ROUND_OFF * level
         steps = self._steps(local) if worthwhile and not geometry_first else []
         if steps:
-            self._explain("it tries the model's step, for a decrease of %.3g", step.decrease)
+            self._explain("it tries the model's step, of %.2g radii", step.length)
         else:
             self._explain("the model has no step to trust, so it samples where the model is least sure")
         spare = self._batch - len(steps)
@@ -149,8 +149,8 @@ class Descent:
         best = int(gains[: len(steps)].argmax()) if steps else 0
         surprising = error < min(c.JUMP_ERRORS * step.decrease, step.decrease - gains[0])
         self._needs_geometry = False
-        if steps and (ratio > c.ACCEPT or gains[best] > c.ACCEPT * step.decrease):
-            factor = (c.GROWTH if ratio > c.EXPAND else 1) * np.linalg.norm(steps[best])
+        if steps and (ratio > c.SUCCESSFUL or gains[best] > c.SUCCESSFUL * step.decrease):
+            factor = (c.GROWTH if ratio > c.VERY_SUCCESSFUL else 1) * np.linalg.norm(steps[best])
             self._radius = min(self._radius * np.clip(factor, c.LEAST_FACTOR, c.MOST_FACTOR), c.FURTHEST)
             self._tries = 0
         elif steps and winner is None and step.length > c.ON_THE_EDGE and surprising:
@@ -159,7 +159,7 @@ class Descent:
         elif uncertain and self._tries <= self._n:
             self._needs_geometry = bool(steps)
         else:
-            self._radius *= c.SHRINK if uncertain else float(np.clip(step.length, c.MOST_SHRINK, c.SHRINK))
+            self._radius *= c.SHRINK if uncertain else float(np.clip(step.length, c.SHRINK_FLOOR, c.SHRINK))
             self._tries = 0
             self._explain("that gained too little, so the radius has shrunk")
 
