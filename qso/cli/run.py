@@ -9,7 +9,7 @@ from qso.cli.opened import Opened, opened
 from qso.cli.progress import progress, search_state
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence, validation_lines
 from qso.cli.terminal import Request, exit_status
-from qso.core.result import Result, Status
+from qso.core.result import Result, Status, gap_sentence
 from qso.driver.loop import Run
 from qso.driver.optimisation import optimise
 from qso.solvers.search import Search
@@ -52,6 +52,7 @@ def _answer(case: Opened, result: Result) -> Any:
             "x": named_point(case.study.variables, result.x.tolist(), case.study.integers),
             "fun": case.study.sign * result.fun,
             **{name: getattr(result, name) for name in plain},
+            "gap": result.gap,
             "interval": result.interval and sorted(case.study.sign * end for end in result.interval),
             "validation": result.validation
             and {k: v for k, v in asdict(result.validation).items() if k != "interval"},
@@ -75,6 +76,7 @@ def _summary(case: Opened, answer: dict[str, Any], seconds: float) -> str:
             sentence(answer["message"]),
             "",
             *answer_lines(problem, answer["x"], answer["fun"], answer["outputs"]),
+            *([] if answer["gap"] is None else ["", gap_sentence(answer["gap"])]),
             *validation_lines(answer["interval"], answer["validation"]),
             "",
             f"{simulations}{failed} in {rounds}, {duration(seconds)}.",

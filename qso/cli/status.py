@@ -8,6 +8,7 @@ from typing import Any
 from qso.cli.compared import is_comparison, show_comparison
 from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
 from qso.core.errors import JournalError, at
+from qso.core.result import gap_sentence
 from qso.storage.journal import Reader
 from qso.storage.rundir import jsonable
 
@@ -48,7 +49,7 @@ def _status(journal: Reader, sign: int) -> dict[str, Any]:
         x = named_point(journal.fact("simulator")["variables"], best.x, integers)
         status |= {"x": x, "fun": sign * best.fun, "outputs": best.outputs, "feasible": not best.violation}
     if result and result.get("x"):  # rescored, if the run was validated
-        status |= {"fun": sign * result["fun"], "outputs": result["outputs"]}
+        status |= {"fun": sign * result["fun"], "outputs": result["outputs"], "gap": result.get("gap")}
     return status
 
 
@@ -58,6 +59,7 @@ def _lines(status: dict[str, Any], problem: dict[str, Any]) -> list[str]:
     if "x" in status:
         lines += ["  No feasible point yet. The nearest:"] * (not status["feasible"])
         lines += [*answer_lines(problem, status["x"], status["fun"], status["outputs"]), ""]
+        lines += [] if status.get("gap") is None else [gap_sentence(status["gap"]), ""]
     lines.append(
         "{nfev}{of} simulations, {failures} failed, {retries} retries.".format(
             **status, of=f" of {status['budget']}" * bool(status["budget"])

@@ -18,6 +18,7 @@ class Status(IntEnum):
     INTERRUPTED = 4
     UNBOUNDED = 5
     FAILING = 6
+    UNCERTAIN = 7
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,12 @@ class Result:
     interval: tuple[float, float] | None = None
     history: list[Step] = field(default_factory=list)
     validation: Validation | None = None
+    gap: float | None = None
+    """An upper 95% bound on what could still be gained near x, if the simulations give one."""
 
     @property
     def success(self) -> bool:
-        """The answer is finite and feasible, and the search stopped for a good reason."""
+        """The answer is feasible, and its gap is small."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -97,6 +100,7 @@ class Result:
             "success": self.success,
             "fun": f"{self.fun:.6g}"
             + (" (95%: {:.6g} to {:.6g})".format(*self.interval) if self.interval else ""),
+            "gap": "unknown" if self.gap is None else f"at most {self.gap:.2g} (95%)",
             "x": _numbers(self.x),
             "outputs": _named(labelled(outputs))
             if isinstance(outputs, dict) or names_of(outputs)
@@ -127,6 +131,10 @@ class Gradient:
     points: int
     nfev: int
     _memory: Any = field(default=None, repr=False, compare=False)
+
+
+def gap_sentence(gap: float) -> str:
+    return f"The gap, or what could still be gained nearby, is at most {gap:.2g} with 95% confidence."
 
 
 def _numbers(values: Array) -> str:

@@ -65,7 +65,7 @@ def optimise(
             run.journal.write_off(VALIDATION)
             run.journal.begin_leg()
             run.load()
-        fields = {name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs")}
+        fields = {name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs", "gap")}
         run.note(result=jsonable(fields | {"validation": result.validation and asdict(result.validation)}))
         return result
 
@@ -139,8 +139,9 @@ class _Leg:
     def _conclude(self, space: Space, stop: Stop) -> Result:
         """Judge the answer, and validate it. Validations of earlier answers count as spent."""
         search, run = self._search, self._run
-        result = judged(search, run.rounds, space, stop, self._settings.method.levels_off)
-        checks = search.plan.reserve and result.status in (Status.CONVERGED, Status.BUDGET)
+        with solver_arithmetic():
+            result = judged(search, run.rounds, space, stop)
+        checks = search.plan.reserve and result.status in (Status.CONVERGED, Status.BUDGET, Status.UNCERTAIN)
         count = validate.replications_for(search.plan.budget, self._settings.validate) if checks else 0
         tasks = search.new_tasks(validate.requests(result.x, space.origin, count))
         for task in run.stored.keys() - set(tasks):

@@ -12,8 +12,12 @@ from qso.numerics.space import Space
 from qso.solvers.protocol import Stop
 from qso.solvers.search import Incumbent, Search
 from qso.solvers.start import best_stored
+from qso.solvers.trust import gap
 
 _NEAR_OVERFLOW = 1e-10 * LARGEST  # a search that ends here may have been stopped by the limit alone
+_SMALL_GAP = 0.1  # of the objective's range, once a search has settled: noise seldom allows a tighter bound
+_NEGLIGIBLE_GAP = 1e-5  # before that: from a poor start, a larger share of the range can still be far off
+_MANY_FAILURES = 0.2  # of the replications at an answer: the mean of the others may then be biased
 
 
 def step_of(search: Search, entry: Incumbent) -> Step:
@@ -49,17 +53,11 @@ def ensure_answer(search: Search, space: Space) -> None:
         )
 
 
-def judged(search: Search, rounds: int, space: Space, stop: Stop, levels_off: bool) -> Result:
+def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
     reason = "the search returns only to points that it knows" if search.stalled else stop.reason
-    best, budget = search.history[-1], f"the budget of {search.plan.budget} simulations"
-    status, message = (
-        Status.CONVERGED,
-        f"converged: {reason}" if reason else f"{budget} is spent, and the search had settled",
-    )
-    if not (reason or stop.settled or (levels_off and _levelled_off(search, space.dimension))):
-        status, message = Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
+    best, bound = search.history[-1], None
     if best.violation:
-        cause = "the budget ran out before a point met" if status else "no point was found that meets"
+        cause = "no point was found that meets" if reason else "the budget ran out before a point met"
         status = Status.INFEASIBLE
         miss = f"the nearest misses them by {best.violation:.3g} (relative)"
         message = f"infeasible: {cause} the constraints; {miss}"
@@ -70,22 +68,64 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop, levels_off: bo
         message = f"the search ran into numbers as large as {size:.3g}; add bounds, or rescale them"
     elif search.failures > 0.9 * search.nfev:
         status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
-    return result_so_far(search, rounds, status, message)
+    else:
+        bound = gap.upper_bound(search, space, best.x)
+        status, message = _by_the_gap(search, space, bound, reason, stop.settled)
+    if _never_changed(search):
+        same = "every point gave the same outputs, so check that the variables reach the simulator"
+        message = same if status in (Status.BUDGET, Status.UNCERTAIN) else f"{message}; {same}"
+    return replace(result_so_far(search, rounds, status, message), gap=bound)
+
+
+def _by_the_gap(
+    search: Search, space: Space, bound: float | None, reason: str | None, settled: bool
+) -> tuple[Status, str]:
+    """Only differences of the objective count, so that its units and its zero do not."""
+    budget, spread = f"the budget of {search.plan.budget} simulations", gap.spread(search, space)
+    extent, settled = (
+        max(spread, abs(search.history[0].fun - search.history[-1].fun)),
+        settled or bool(reason),
+    )
+    if bound is not None and bound <= (_SMALL_GAP * extent if settled else _NEGLIGIBLE_GAP * spread):
+        return (
+            Status.CONVERGED,
+            f"converged: {reason}" if reason else f"{budget} is used, and the gap is small",
+        )
+    doubt = (
+        "too little is known near the answer to bound its gap" if bound is None else "its gap may be large"
+    )
+    if reason:
+        return Status.UNCERTAIN, f"the search ended ({reason}), but {doubt}; try another start or method"
+    if settled:
+        return Status.BUDGET, f"{budget} ran out, and {doubt}; raise the budget to go on"
+    return Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
+
+
+def _never_changed(search: Search) -> bool:
+    known = ([y for y in point.outputs.values() if y is not None] for point in search.store.points.values())
+    first, *others = filter(None, known)
+    return bool(others) and all(np.array_equal(y, first[0], equal_nan=True) for own in others for y in own)
 
 
 def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:
     """The result with the fresh estimates in place of the search's, and with what they leave in doubt."""
-    if found is None:
-        doubt = "too few fresh replications could be had for an interval"
-        return replace(result, message=f"{result.message}; {doubt}")
-    validation, y = found
     status, doubts = result.status, []
+    failed = [y is None for y in search.store[result.x].outputs.values()]
+    failures = f"{sum(failed)} of the {len(failed)} replications at the answer failed"
+    if sum(failed) > max(1, len(failed) / 2):
+        status, result = int(Status.FAILING), replace(result, message=failures)
+    elif sum(failed) > max(1, _MANY_FAILURES * len(failed)):
+        doubts.append(failures)
+    if found is None:
+        doubts.append("too few fresh replications could be had for an interval")
+        return replace(result, status=status, message="; ".join([result.message, *doubts]))
+    validation, y = found
     doubtful = (c for c in validation.constraints if not c.established)
     if refuted := [c.name for c in doubtful if c.interval[0] > c.upper or c.interval[1] < c.lower]:
         status = int(Status.INFEASIBLE)
-        doubts = [f"on fresh replications it is infeasible ({', '.join(refuted[:3])})"]
+        doubts.append(f"on fresh replications it is infeasible ({', '.join(refuted[:3])})")
     elif not validation.feasible:
-        doubts = ["feasibility is not established"]
+        doubts.append("feasibility is not established")
     began_feasible = not result.history[0].violation  # else feasibility was the gain, and may have a price
     if began_feasible and (validation.improvement is None or validation.improvement[0] <= 0):
         doubts.append("an improvement over the start is not established")
@@ -98,6 +138,7 @@ def validated(result: Result, search: Search, found: tuple[Validation, Array] | 
         message="; ".join([result.message, *doubts]),
         interval=validation.interval,
         validation=validation,
+        gap=None if refuted else result.gap,
     )
 
 
@@ -106,18 +147,3 @@ def _size(search: Search, step: Incumbent) -> float:
     y = step.y
     used = search.functions.note_use(step.x, y)
     return float(np.nanmax(np.abs([*y[used], *search.functions.modelled(step.x, y)])))
-
-
-def _levelled_off(search: Search, dimension: int) -> bool:
-    """Whether the last quarter of the budget brought next to nothing.
-
-    That is measured against the gain since halfway, since a start may be as bad as one likes.
-    """
-    feasible, nfev = [step for step in search.history if not step.violation], search.nfev
-    if not feasible or feasible[0].nfev > 0.75 * nfev or len(search.store.points) < 10 * (dimension + 1):
-        return False
-    early, late = (
-        ([feasible[0]] + [s for s in feasible if s.nfev <= share * nfev])[-1].fun for share in (0.5, 0.75)
-    )
-    now = feasible[-1].fun
-    return late - now <= max(1e-2 * (early - now), 1e-4 * abs(now))

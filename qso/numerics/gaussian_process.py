@@ -9,6 +9,7 @@ that is estimated from the data by restricted maximum likelihood. The variances 
 coefficients regularise the fit while it is underdetermined; the others say how far to trust each point.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,7 @@ _POWERS, _GUESS = np.array(
     ]
 ).T
 SLOPE, BOWL, DIAGONAL, CROSS, CUBIC, SKEW, FAR, ROUGH, WHITE, PATH_LEVEL, PATH_SLOPE, PATH_ROUGH = range(12)
+_MOST_FACTORS = 8  # independent draws that the errors of many outputs are mixed from, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,34 @@ def regress(sites: Sites, values: Array, variances: Array | None = None, passes:
     return Regression(
         u, theta, sizes * np.sqrt(scales), value, loadings.T @ u, 2 * halved, error, root, loadings
     )
+
+
+def error_draws(
+    sites: Sites, fit: Regression, values: Array, count: int, rng: np.random.Generator
+) -> Iterator[list[Array]]:
+    """Draws of the errors in the value, Jacobian and Hessian of the `fit` of these values.
+
+    A quadratic and its data are drawn from the prior, and the error is what a fit then misses (Matheron's
+    rule). The outputs' errors are correlated as their data are, and Student's, as their sizes are estimates.
+    """
+    u, (k, n), deviations = sites.steps, sites.steps.shape, np.sqrt(fit.variances)
+    mixing = np.linalg.qr(fit.root.T @ (values - values[0]), mode="r") / np.sqrt(k - 1)
+    if len(mixing) > _MOST_FACTORS:  # random combinations have the same covariance on average
+        mixing = rng.standard_normal((_MOST_FACTORS, len(mixing))) @ mixing / np.sqrt(_MOST_FACTORS)
+    total = count * len(mixing)
+    slopes, half = rng.standard_normal((total, n)), deviations[CROSS] * rng.standard_normal((total, n, n))
+    half[:, range(n), range(n)] += deviations[DIAGONAL] * rng.standard_normal((total, n))
+    half[:, range(n), range(n)] += deviations[BOWL] * rng.standard_normal((total, 1))
+    rest = np.tensordot(fit.variances[CUBIC:], sites.terms[CUBIC:], 1)
+    scale = np.sqrt(np.maximum(np.diag(rest), 1e-300))
+    spectrum, vectors = np.linalg.eigh(rest / np.outer(scale, scale))
+    others = (scale[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0.0))) @ rng.standard_normal((k, total))
+    refit = regress(sites, u @ slopes.T + ((u @ half) * u).sum(axis=2).T + others, fit.variances, passes=0)
+    errors = (-refit.value, slopes - refit.jacobian, half + half.transpose(0, 2, 1) - refit.hessian)
+    freedom = max(k - n - 1, 1)
+    for own in np.split(np.arange(total), count):
+        factors = mixing.T * np.sqrt(freedom / rng.chisquare(freedom))
+        yield [np.tensordot(factors, error[own], 1) for error in errors]
 
 
 def _reweighted(theta: Array, terms: Array, root: Array, alpha: Array, dimension: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qso.core.result import Status
+from qso.core.result import Status, gap_sentence
 from qso.report.record import Attempt, Run
 from qso.report.usage import time_unit, usage_of
 
@@ -73,6 +73,8 @@ def verdicts(run: Run) -> list[Verdict]:
         found.append(
             Verdict(False, "This point is infeasible. It is the nearest to feasible that was found.")
         )
+    if (gap := run.result.get("gap")) is not None:
+        found.append(Verdict(run.result.get("status") == Status.CONVERGED, gap_sentence(gap)))
     if not validation:
         if any(attempt.replication for attempt in run.attempts) or run.settings.get("stochastic"):
             text = "The answer has not been rescored on fresh replications, so its value may be optimistic."

@@ -11,6 +11,7 @@ from qso.quadfit import coefficient_count
 from qso.solvers import compass, gradient, mixed, random, spsa, trust
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.search import Search
+from qso.solvers.trust.constants import MOST_VARIABLES
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,12 @@ class Method:
     integers: bool = True
     constraints: bool = True
     """Whether it takes those that are not linear."""
-    levels_off: bool = True
-    """Whether a level stretch in its recommended objective is a sign that it has settled."""
 
 
 METHODS = {
     method.name: method
     for method in [
-        Method("trust-region", mixed.solve, trust.Options, lambda n: 100 * (n + 1), 100),
+        Method("trust-region", mixed.solve, trust.Options, lambda n: 100 * (n + 1), MOST_VARIABLES),
         Method(
             "gradient",
             gradient.solve,
@@ -49,7 +48,6 @@ METHODS = {
             1000,
             integers=False,
             constraints=False,
-            levels_off=False,
         ),
         Method("random", random.solve, Table, lambda n: 100 * (n + 1), 1000),
     ]

@@ -5,16 +5,13 @@ resolve is settled among the neighbours, and the other variables are tuned with 
 """
 
 from contextlib import suppress
-from dataclasses import replace
-
-import numpy as np
 
 from qso.core.arrays import Array
 from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.solvers import trust
 from qso.solvers.cleanup import clean_up
-from qso.solvers.neighbours import neighbours
+from qso.solvers.neighbours import held, neighbours
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import SamplePath
 from qso.solvers.search import Search
@@ -26,7 +23,7 @@ def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
         options = options.model_copy(update={"tolerance": options.radius / 10})
     if not space.integers or not space.dimension:
         return (yield from trust.solve(search, space, options))
-    budget, mixed = search.remaining, _held(search, space, space.origin).dimension > 0
+    budget, mixed = search.remaining, held(search.problem, space, space.origin).dimension > 0
     tolerance = c.RELAXED_TOLERANCE / space.scale[space.integers].max()
     coarse = options.model_copy(
         update={"tolerance": tolerance, "restarts": min(options.restarts, c.RELAXED_RESTARTS)}
@@ -75,17 +72,10 @@ def _search_neighbours(search: Search, space: Space, options: trust.Options, mix
     return search.stop(None if best is None else "no whole neighbour is better", settled=level > 1)
 
 
-def _held(search: Search, space: Space, x: Array) -> Space:
-    """The space of the continuous variables, with the whole ones as they are at x."""
-    whole, problem = np.isin(np.arange(x.size), space.integers), search.problem
-    lower, upper = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
-    return Space(replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units))
-
-
 def _tune(
     search: Search, space: Space, x: Array, options: trust.Options, leads: bool = False
 ) -> Asking[None]:
     with suppress(EmptyRegion):
-        subspace = _held(search, space, x)
+        subspace = held(search.problem, space, x)
         branch = search.branch(x, search.remaining, leads=leads)
         yield from search.run_branches([trust.solve(branch, subspace, options)])

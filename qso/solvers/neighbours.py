@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from qso.core.arrays import Array
+from qso.core.problem import Problem
 from qso.numerics.space import Space
 
 _LONGEST_EXCHANGE = 100
@@ -24,6 +26,13 @@ def neighbours(space: Space, x: Array, pairs: bool = False) -> list[Array]:
     else:
         points = (point for unit in units for point in _along_equalities(space, x, unit))
     return list({p.tobytes(): p for p in points if p is not None and (p != x).any()}.values())
+
+
+def held(problem: Problem, space: Space, x: Array) -> Space:
+    """The space of the continuous variables, with the whole ones as they are at x."""
+    whole = np.isin(np.arange(x.size), space.integers)
+    lower, upper = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
+    return Space(replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units))
 
 
 def _along_equalities(space: Space, x: Array, unit: Array) -> Iterator[Array | None]:

@@ -112,9 +112,10 @@ def test_with_every_variable_fixed_the_one_point_is_simulated(minimize):
     assert (result.success, result.nfev, result.x.tolist()) == (True, 1, [3, 2])
 
 
-def test_a_constant_simulator_ends(minimize):
+def test_a_constant_simulator_ends_and_is_no_success(minimize):
     result = minimize(lambda x: 4.0, [1, 2])
-    assert (result.success, result.fun, result.x.tolist()) == (True, 4.0, [1, 2])
+    assert (result.success, result.fun, result.x.tolist()) == (False, 4.0, [1, 2])
+    assert (result.gap, "gave the same outputs" in result.message) == (None, True)
 
 
 @pytest.mark.parametrize("budget", [1, 2, 7, 23])

@@ -13,10 +13,10 @@ from qso.solvers.samples import Samples
 from qso.solvers.search import Search
 from qso.solvers.start import ONE_POINT, first_success, starting_point
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.averaging import Averaging, local_scale
+from qso.solvers.trust.averaging import Averaging
 from qso.solvers.trust.descent import Descent, Ending, Path
 from qso.solvers.trust.geometry import axis_design
-from qso.solvers.trust.model import TrustRegion
+from qso.solvers.trust.model import TrustRegion, local_scale
 
 _CONVERGED = "the radius fell below the tolerance"
 

@@ -17,12 +17,7 @@ from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.assessment import Assessment
 from qso.solvers.trust.geometry import simplex
-from qso.solvers.trust.model import ModelFitter, TrustRegion
-
-
-def local_scale(z: Array) -> float:
-    """The scale of the variables at z. A search that has gone far shows them larger than they began."""
-    return max(1.0, float(np.abs(z).max()) / c.GROWING_SCALE)
+from qso.solvers.trust.model import ModelFitter, TrustRegion, local_scale
 
 
 @dataclass
@@ -173,8 +168,8 @@ class Averaging:
         """The search has settled unless round after round finds a clear gain that is not small by now."""
         history = self._search.history
         early = [entry for entry in history if entry.nfev <= self._search.nfev / 4][-1:] or history
-        so_far, level = abs(early[0].fun - history[-1].fun), abs(history[-1].fun)
-        least = max(c.PROGRESS_ERRORS * error, c.PROGRESS_SHARE * so_far, c.PROGRESS_FLOOR * level)
+        so_far = abs(early[0].fun - history[-1].fun)
+        least = max(c.PROGRESS_ERRORS * error, c.PROGRESS_SHARE * so_far)
         self._gaining = [*self._gaining, decrease > least][-c.PROGRESS_ROUNDS :]
         self.settled = len(self._gaining) == c.PROGRESS_ROUNDS and not all(self._gaining)
 

@@ -4,6 +4,7 @@ Lengths are in radii unless they say otherwise, and n is the number of free vari
 tuned on the problems of docs/benchmarks.md; each comment says what its constant is for.
 """
 
+MOST_VARIABLES = 100  # the cost of a fit grows with their fourth power
 TINY = 1e-300  # keeps a divisor above 0
 FURTHEST = 1e9  # scales: a search that has gone this far from its start is running away
 
@@ -68,7 +69,6 @@ RESHAPE, NOISY_RESHAPE, RESHAPE_POINTS = 0.1, 0.15, 3  # rates at which the axes
 MOST_STRETCH, LONGEST_AXIS, FORGETTING = 100, 1e3, 0.05  # keep the ellipsoid from collapsing
 
 # Step 7, ending and restarting.
-SETTLED_STEP, SETTLED_GAIN, SETTLED_RADIUS = 0.5, 1e-4, 0.1  # an inner step, a share of |f|, and scales
 POLISH_RADIUS, POLISH_GAIN = 0.03, 0.003  # between kinks a path is smooth; go on for this share of the gain
 RESTART_RADII, RESTART_GROWTH, RESTART_DOUBLINGS = (0.3, 2.0), 1.2, 10  # fruitless restarts look ever further
 RESTART_DISTANCE, NEW_OPTIMUM = 2, 1e3  # of a restart away from the best; tolerances that make a point new
@@ -92,10 +92,18 @@ SURE, VERY_SURE = 5, 30  # or when its change is so many errors; more if its own
 UNRESOLVED, UNRESOLVED_GROWTH = 2, 1.2  # grow when its change is within so many errors
 MINOR = 0.5  # a part of the error below this share of another does not decide
 PROGRESS_ERRORS, PROGRESS_ROUNDS = 3, 3  # gains of so many errors, so often in a row, mean it has not settled
-PROGRESS_SHARE, PROGRESS_FLOOR = 1e-3, 1e-6  # unless they are below these shares of the gain so far, or |f|
+PROGRESS_SHARE = 1e-3  # unless they are below this share of the gain so far
 
 # Whole variables.
 RELAXED_SHARE, RELAXED_SHARE_IF_MIXED = 0.8, 0.55  # of the budget, for treating them as continuous
 RELAXED_TOLERANCE, RELAXED_RESTARTS = 0.2, 2  # whole steps; finer work is left to the neighbours
 NEIGHBOUR_SHARE = 0.15  # of the budget, for comparing neighbours under noise
 TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, and a ranking needs little
+
+# The gap of an answer.
+NEAR = 0.5  # scales: the gap is what could be gained within this distance
+DRAWS, DRAWS_TO_CHOOSE = 19, 3  # the largest of 19 is exceeded 1 time in 20; a few pick the best region
+INFLATION = 1.3  # of the errors, as the answer and the variances were both chosen to suit the same data
+GAP_RADIUS_RATIO, LEAST_GAP_RADIUS = 6, 1e-5  # between the regions that are tried, and scales
+GAP_REACH, SPARE_POINTS = 2, 3  # within which a region needs points, and how many more than n
+ELSEWHERE, SPREAD_QUANTILE = 0.05, 0.9  # scales from the answer; a few blown-up values do not count

@@ -125,8 +125,6 @@ class Descent:
         """The classical round: try the model's step, and fill the batch with geometry-improving points."""
         step, level = local.step, abs(self._samples.values[self._centre, 0])
         uncertain = local.coefficient_error > c.UNCERTAIN * local.typical_change
-        if step.length < c.SETTLED_STEP and self._radius < c.SETTLED_RADIUS:
-            self._path.settled |= step.decrease + local.decrease_error <= c.SETTLED_GAIN * level
         resolved = step.length > c.SHORT_STEP or step.decrease > local.decrease_error
         geometry_first = self._needs_geometry and uncertain and self._batch == 1
         worthwhile = resolved and step.decrease > c.ROUND_OFF * level

@@ -17,6 +17,11 @@ from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
 
 
+def local_scale(z: Array) -> float:
+    """The scale of the variables at z. A search that has gone far shows them larger than they began."""
+    return max(1.0, float(np.abs(z).max()) / c.GROWING_SCALE)
+
+
 @dataclass(frozen=True)
 class TrustRegion:
     """The ellipsoid z = centre + radius × axes · u, for |u| ≤ 1. The axes have determinant 1."""

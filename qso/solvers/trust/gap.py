@@ -1,0 +1,106 @@
+"""Bound what could still be gained near an answer, from the stored simulations alone.
+
+Models are drawn from the posterior of the fit, and each is minimised. The gain within a radius is
+concave in that radius if the problem is convex, so a small region also bounds the gain further out.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qso.core.arrays import Array
+from qso.numerics.gaussian_process import error_draws
+from qso.numerics.space import Space
+from qso.quadfit import Quadratic
+from qso.solvers.neighbours import held, neighbours
+from qso.solvers.samples import Samples
+from qso.solvers.search import Search
+from qso.solvers.trust import constants as c
+from qso.solvers.trust.geometry import permitted_steps
+from qso.solvers.trust.model import Model, ModelFitter, TrustRegion, local_scale
+from qso.solvers.trust.subproblem import Subproblem
+
+
+def spread(search: Search, space: Space) -> float:
+    """How much the objective differs from the answer's at the stored points that are not very near it."""
+    samples, best = Samples(search, space, search.plan.replications), search.history[-1]
+    if not len(samples):
+        return 0.0
+    distances = np.linalg.norm(samples.z - space.z(best.x), axis=1)
+    elsewhere = samples.values[distances >= min(c.ELSEWHERE, distances.max()), 0]
+    return float(np.quantile(np.abs(elsewhere - best.fun), c.SPREAD_QUANTILE))
+
+
+def upper_bound(search: Search, space: Space, x: Array) -> float | None:
+    """At 95%. None if too few different values are known near x, or there are too many variables."""
+    if not space.dimension:
+        return 0.0
+    samples, z, rng = Samples(search, space, search.plan.replications), space.z(x), search.generator()
+    if (gain := _gain_of_whole_steps(samples, x)) is not None:
+        rest = upper_bound(search, held(search.problem, space, x), x)
+        return None if rest is None else max(gain, rest)
+    if space.dimension > c.MOST_VARIABLES:
+        return None
+    models = [ModelFitter(samples).smoothed(region) for region in _regions(samples, z)]
+    models = [model for model in models if np.isfinite(model.values(0 * z)).all()]
+    if not search.plan.replications:  # a single sample path says nothing of its own bias
+        models = [model for model in models[:1] if np.unique(samples.paths[model.rows]).size > 1]
+    if not models:
+        return None
+    if len(models) > 1:  # on draws of its own, or the choice would favour a lucky bound
+        models.sort(key=lambda model: _gains(model, samples, c.DRAWS_TO_CHOOSE, rng).max())
+    bound = float(_gains(models[0], samples, c.DRAWS, rng).max())
+    return bound if np.isfinite(bound) else None
+
+
+def _gain_of_whole_steps(samples: Samples, x: Array) -> float | None:
+    """It needs no model if x and all its whole neighbours were simulated on the one sample path."""
+    search, length = samples.search, samples.search.plan.replications
+    if not (length and samples.space.integers):
+        return None
+    points = [search.store[point] for point in [x, *neighbours(samples.space, x)]]
+    if not all(set(range(length)) <= point.outputs.keys() for point in points):
+        return None
+    values = [search.functions(p.x, y) for p in points if (y := p.mean(range(length))) is not None]
+    feasible = [float(v[0]) for v in values if not search.functions.violation(v)]
+    return feasible[0] - min(feasible) if feasible else 0.0
+
+
+def _regions(samples: Samples, z: Array) -> list[TrustRegion]:
+    """Ever smaller ones, for as long as they hold enough points, whose values differ."""
+    n, least, regions = z.size, samples.space.grid(z), list[TrustRegion]()
+    radius, distances = max(c.NEAR * local_scale(z), least), np.linalg.norm(samples.z - z, axis=1)
+    while radius >= max(least, c.LEAST_GAP_RADIUS):
+        near = distances <= radius * (c.GAP_REACH if regions else c.NOISY_REACH)
+        if near.sum() < n + c.SPARE_POINTS or not np.ptp(samples.values[near], axis=0).any():
+            break
+        regions.append(TrustRegion(z, radius, np.eye(n)))
+        radius /= c.GAP_RADIUS_RATIO
+    return regions
+
+
+def _gains(model: Model, samples: Samples, count: int, rng: np.random.Generator) -> Array:
+    """For each of `count` draws, how much lower its objective gets within `NEAR`."""
+    region, origin, gains = model.region, 0 * model.region.centre, []
+    outcomes = (point.outputs.values() for point in samples.search.store.points.values())
+    by_chance = any(len({y is None for y in own}) > 1 for own in outcomes)  # then failures mark no limit
+    permitted = region.permitted(samples.space) if by_chance else permitted_steps(samples, region, 1.0)
+    further = max(c.NEAR * local_scale(region.centre) / region.radius - 1, 0.0)
+    for drawn in _draws(model, count, rng):
+        subproblem = Subproblem(drawn, permitted)
+        step = subproblem.solve()
+        lowest = drawn.values(step.u)[0]
+        if further and step.length > c.ON_THE_EDGE:
+            lowest -= further * 2 * max(drawn.values(subproblem.solve(0.5).u)[0] - lowest, 0.0)
+        gains.append(drawn.values(origin)[0] - lowest)
+    return np.maximum(gains, 0.0)
+
+
+def _draws(model: Model, count: int, rng: np.random.Generator) -> Iterator[Model]:
+    mean = model.outputs
+    each = [error_draws(model.sites, fit, model.data[:, own], count, rng) for own, fit in model.fits]
+    for errors in zip(*each, strict=True):
+        value, jacobian, hessian = (c.INFLATION * np.concatenate(own) for own in zip(*errors, strict=True))
+        drawn = Quadratic(mean.centre, mean.value + value, mean.jacobian + jacobian, mean.hessian + hessian)
+        yield replace(model, outputs=drawn)
