@@ -28,7 +28,7 @@ class Quadratic:
 
     def __call__(self, x: Array) -> Array:
         step = x - self.centre
-        return self.value + (self.jacobian + 0.5 * self.hessian @ step) @ step
+        return self.value + (self.jacobian + self.hessian @ (step / 2)) @ step
 
 
 @dataclass(frozen=True)

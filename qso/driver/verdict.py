@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.errors import ProblemError, SimulationError
-from qso.core.outputs import LARGEST
+from qso.core.errors import ProblemError, SimulationError, listed
+from qso.core.outputs import LARGEST, labelled
 from qso.core.result import Result, Status, Step, Validation
 from qso.numerics.space import Space
 from qso.solvers.protocol import Stop
@@ -71,6 +71,8 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
     else:
         bound = gap.upper_bound(search, space, best.x)
         status, message = _by_the_gap(search, space, bound, reason, stop.settled)
+    if not search.plan.stochastic:
+        status, message = _by_its_own_values(search, status, message)
     if _never_changed(search):
         same = "every point gave the same outputs, so check that the variables reach the simulator"
         message = same if status in (Status.BUDGET, Status.UNCERTAIN) else f"{message}; {same}"
@@ -99,6 +101,24 @@ def _by_the_gap(
     if settled:
         return Status.BUDGET, f"{budget} ran out, and {doubt}; raise the budget to go on"
     return Status.BUDGET, f"{budget} ran out before the search settled; raise it to go on"
+
+
+def _by_its_own_values(search: Search, status: Status, message: str) -> tuple[Status, str]:
+    """A simulator that declared no noise may be repeatable, so what it gave at the answer counts."""
+    best, functions = search.history[-1], search.functions
+    real = search.store[best.x].mean([0])
+    if real is not None and np.array_equal(real, best.y, equal_nan=True):
+        return status, message
+    message += "; the values shown are estimates, as the simulator seems noisy"
+    if real is None:
+        message += ", and the answer itself was not simulated"
+    else:
+        outputs = [f"{name} = {value:.6g}" for name, value in labelled(functions.layout.shown(real)).items()]
+        message += f", and at the answer it gave {listed(outputs, 6)}"
+    confirmed = real is not None and not functions.violation(functions(best.x, real))
+    if status is Status.CONVERGED and search.problem.constraints and not confirmed:
+        return Status.UNCERTAIN, f"{message}, so feasibility is not established"
+    return status, message
 
 
 def _never_changed(search: Search) -> bool:

@@ -104,3 +104,17 @@ def test_random_failures_are_not_taken_for_the_edge_of_the_region():
 def test_constant_outputs_are_named_also_when_the_objective_does_without_them():
     result = qso.minimize(lambda x: 0.0, [3, 3], objective=lambda x, y: bowl(x) + y[0])
     assert (result.success, "gave the same outputs" in result.message) == (True, True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_simulator_with_jitter_really_meets_the_limit_and_its_own_value_is_shown(seed):
+    def simulate(x):
+        return {"peak": (100 / x[0] + 50 / x[1]) * (0.99 + zlib.crc32(x.tobytes()) / 2**32 / 50)}
+
+    rule = qso.Constraint(lambda x, y: y["peak"], upper=30)
+    settings = {"bounds": [(1, 20)] * 2, "objective": lambda x, y: x.sum(), "budget": 60, "seed": seed}
+    result = qso.minimize(simulate, [8, 8], constraints=rule, **settings)
+    real = simulate(result.x)["peak"]
+    assert real <= 30.0001
+    assert result.fun < 1.03 * (10 + 50**0.5) ** 2 / 30
+    assert result.outputs["peak"] == real or f"{real:.6g}" in result.message

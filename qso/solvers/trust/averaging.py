@@ -185,15 +185,30 @@ class Averaging:
     def _recommend(self, local: Assessment, u: Array) -> None:
         """The next centre, unless failures or steps in the function make an untried point a gamble."""
         model, functions, y = local.model, local.model.functions, local.model.outputs(u)
+        if not self._search.plan.stochastic:  # then a point has one value, which must be feasible too
+            rows = model.rows[: c.KNOWN_POINTS]
+            sound = [i for i, row in enumerate(rows) if not functions.violation(self._samples.values[row])]
+            best, outputs, feasible = _best_rated(local, model.steps[sound]) if sound else (0, y, False)
+            if feasible:
+                outputs = self._fitter.all_outputs(model, model.steps[sound[best]], outputs)
+                self._search.recommend(self._samples.x[rows[sound[best]]], outputs)
+                return
         if len(self._samples.failed) or local.roughness > local.noise:
             points = np.vstack([0 * u, model.steps[: c.KNOWN_POINTS]])
-            ys, values, covariance = local.posterior(points)
-            merits = local.step.merit(values) + c.EVIDENCE * np.sqrt(np.maximum(np.diag(covariance), 0.0))
-            best = min(range(len(points)), key=lambda i: (functions.violation(values[i]), merits[i]))
-            if not functions.violation(values[best]) or functions.violation(model.values(u)):
-                u, y = points[best], ys[best]
+            best, outputs, feasible = _best_rated(local, points)
+            if feasible or functions.violation(model.values(u)):
+                u, y = points[best], outputs
         x = model.space.x(model.region.z(u))
         if model.space.integers:
             y = y + model.outputs(model.region.u(model.space.z(x))) - model.outputs(u)
         if np.isfinite(functions.modelled(x, y)).all():
             self._search.recommend(x, self._fitter.all_outputs(model, u, y))
+
+
+def _best_rated(local: Assessment, points: Array) -> tuple[int, Array, bool]:
+    """The point with the lowest upper bound on its merit, its outputs, and whether they are feasible."""
+    ys, values, covariance = local.posterior(points)
+    merits = local.step.merit(values) + c.EVIDENCE * np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    violations = list(map(local.model.functions.violation, values))
+    best = min(range(len(points)), key=lambda i: (violations[i], merits[i]))
+    return best, ys[best], not violations[best]
