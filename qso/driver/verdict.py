@@ -10,6 +10,7 @@ from qso.core.outputs import LARGEST, labelled
 from qso.core.result import Result, Status, Step, Validation
 from qso.numerics.space import Space
 from qso.solvers.protocol import Stop
+from qso.solvers.samples import Samples
 from qso.solvers.search import Incumbent, Search
 from qso.solvers.start import best_stored
 from qso.solvers.trust import gap
@@ -69,8 +70,9 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
     elif search.failures > 0.9 * search.nfev:
         status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
     else:
-        bound = gap.upper_bound(search, space, best.x)
-        status, message = _by_the_gap(search, space, bound, reason, stop.settled)
+        samples = Samples(search, space, search.plan.replications)
+        bound = gap.upper_bound(samples, best.x)
+        status, message = _by_the_gap(search, gap.spread(samples), bound, reason, stop.settled)
     if not search.plan.stochastic:
         status, message = _by_its_own_values(search, status, message)
     if _never_changed(search):
@@ -80,19 +82,15 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
 
 
 def _by_the_gap(
-    search: Search, space: Space, bound: float | None, reason: str | None, settled: bool
+    search: Search, spread: float, bound: float | None, reason: str | None, settled: bool
 ) -> tuple[Status, str]:
     """Only differences of the objective count, so that its units and its zero do not."""
-    budget, spread = f"the budget of {search.plan.budget} simulations", gap.spread(search, space)
-    extent, settled = (
-        max(spread, abs(search.history[0].fun - search.history[-1].fun)),
-        settled or bool(reason),
-    )
-    if bound is not None and bound <= (_SMALL_GAP * extent if settled else _NEGLIGIBLE_GAP * spread):
-        return (
-            Status.CONVERGED,
-            f"converged: {reason}" if reason else f"{budget} is used, and the gap is small",
-        )
+    budget = f"the budget of {search.plan.budget} simulations"
+    gain = abs(search.history[0].fun - search.history[-1].fun)
+    allowed = _SMALL_GAP * max(spread, gain) if settled or reason else _NEGLIGIBLE_GAP * spread
+    if bound is not None and bound <= allowed:
+        message = f"converged: {reason}" if reason else f"{budget} is used, and the gap is small"
+        return Status.CONVERGED, message
     doubt = (
         "too little is known near the answer to bound its gap" if bound is None else "its gap may be large"
     )

@@ -6,46 +6,48 @@ concave in that radius if the problem is convex, so a small region also bounds t
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import error_draws
-from qso.numerics.space import Space
 from qso.quadfit import Quadratic
 from qso.solvers.neighbours import held, neighbours
 from qso.solvers.samples import Samples
-from qso.solvers.search import Search
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.geometry import permitted_steps
 from qso.solvers.trust.model import Model, ModelFitter, TrustRegion, local_scale
 from qso.solvers.trust.subproblem import Subproblem
 
 
-def spread(search: Search, space: Space) -> float:
+def spread(samples: Samples) -> float:
     """How much the objective differs from the answer's at the stored points that are not very near it."""
-    samples, best = Samples(search, space, search.plan.replications), search.history[-1]
+    best = samples.search.history[-1]
     if not len(samples):
         return 0.0
-    distances = np.linalg.norm(samples.z - space.z(best.x), axis=1)
+    distances = np.linalg.norm(samples.z - samples.space.z(best.x), axis=1)
     elsewhere = samples.values[distances >= min(c.ELSEWHERE, distances.max()), 0]
     return float(np.quantile(np.abs(elsewhere - best.fun), c.SPREAD_QUANTILE))
 
 
-def upper_bound(search: Search, space: Space, x: Array) -> float | None:
+def upper_bound(samples: Samples, x: Array) -> float | None:
     """At 95%. None if too few different values are known near x, or there are too many variables."""
+    search, space, length = samples.search, samples.space, samples.search.plan.replications
     if not space.dimension:
         return 0.0
-    samples, z, rng = Samples(search, space, search.plan.replications), space.z(x), search.generator()
     if (gain := _gain_of_whole_steps(samples, x)) is not None:
-        rest = upper_bound(search, held(search.problem, space, x), x)
+        rest = upper_bound(Samples(search, held(search.problem, space, x), length), x)
         return None if rest is None else max(gain, rest)
     if space.dimension > c.MOST_VARIABLES:
         return None
-    models = [ModelFitter(samples).smoothed(region) for region in _regions(samples, z)]
-    models = [model for model in models if np.isfinite(model.values(0 * z)).all()]
-    if not search.plan.replications:  # a single sample path says nothing of its own bias
-        models = [model for model in models[:1] if np.unique(samples.paths[model.rows]).size > 1]
+    z, rng = space.z(x), search.generator()
+    fitted = (ModelFitter(samples).smoothed(region) for region in _regions(samples, z))
+    defined = (model for model in fitted if np.isfinite(model.values(0 * z)).all())
+    if length:
+        models = list(defined)
+    else:  # the widest alone, and a single sample path says nothing of its own bias
+        models = [model for model in islice(defined, 1) if np.unique(samples.paths[model.rows]).size > 1]
     if not models:
         return None
     if len(models) > 1:  # on draws of its own, or the choice would favour a lucky bound
