@@ -29,7 +29,6 @@ RUNS_EACH = 50
 
 def run(shape, noise, seed):
     """The bound, the true gap and the verdict. The optimum is 0, at a random point and with random axes."""
-    logging.disable(logging.WARNING)
     rng = np.random.default_rng([seed, zlib.crc32(shape.encode())])
     n = rng.integers(2, 6)
     axes = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.3, 1.2, n)
@@ -66,7 +65,7 @@ def row(name, runs):
 
 if __name__ == "__main__":
     first = int(sys.argv[1]) if sys.argv[1:] else 1000
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=logging.disable, initargs=(logging.WARNING,)) as pool:
         runs = {
             ", ".join(case): list(
                 pool.map(run, *zip(*[(*case, first + i) for i in range(RUNS_EACH)], strict=True))
