@@ -7,7 +7,9 @@ import qso
 
 
 def threads():
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+    """Of NumPy's and SciPy's BLAS. Other tests may have loaded one that was built without threads."""
+    libraries = [library for library in threadpool_info() if library.get("threading_layer") != "disabled"]
+    return {library["num_threads"] for library in libraries if library["user_api"] == "blas"}
 
 
 def test_only_the_solver_is_limited():
