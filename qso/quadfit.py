@@ -30,6 +30,9 @@ class Quadratic:
         step = x - self.centre
         return self.value + (self.jacobian + self.hessian @ (step / 2)) @ step
 
+    def slopes(self, x: Array) -> Array:
+        return self.jacobian + self.hessian @ (x - self.centre)
+
 
 @dataclass(frozen=True)
 class Fit:

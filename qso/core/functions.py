@@ -59,10 +59,12 @@ class ProblemFunctions:
         except (ArithmeticError, ValueError):
             return np.full(1 + self.lower.size, np.nan)
 
+    def slack(self, values: Array) -> Array:
+        """How far each constraint lies inside its nearer limit, in its own units."""
+        return np.asarray(np.minimum(values[..., 1:] - self.lower, self.upper - values[..., 1:]))
+
     def excess(self, values: Array) -> Array:
-        """How far each constraint lies outside its limits, in its own units."""
-        c = values[..., 1:]
-        return np.asarray(np.maximum(np.maximum(self.lower - c, c - self.upper), 0.0))
+        return np.asarray(np.maximum(-self.slack(values), 0.0))
 
     def violation(self, values: Array) -> float:
         """0 if feasible, else the sum of the relative excesses."""
@@ -73,7 +75,7 @@ class ProblemFunctions:
         return self._relative_excess(values) <= FEASIBILITY_TOLERANCE
 
     def _relative_excess(self, values: Array) -> Array:
-        return self.excess(values) / np.where(values[1:] < self.lower, *self._units)
+        return self.excess(values) / np.where(values[..., 1:] < self.lower, *self._units)
 
     def note_use(self, x: Array, y: Array) -> Mask:
         """Bring `used` up to date with a simulated point. An output may count only in part of the space."""

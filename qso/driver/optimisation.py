@@ -1,8 +1,10 @@
 """An optimisation: replay the journal, drive a solver, publish its answers, and validate the last."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,17 @@ import numpy as np
 from qso.core.messages import Attempt, Failure, Task
 from qso.core.problem import Problem
 from qso.core.result import Result, Status, Step
-from qso.driver import validate
+from qso.driver.conclusion import conclude
 from qso.driver.loop import Context, Run, open_run
 from qso.driver.planning import Settings, plan_for, review, space_for, tell_log_scales
 from qso.driver.threads import solver_arithmetic
-from qso.driver.verdict import ensure_answer, judged, result_so_far, step_of, validated
+from qso.driver.verdict import ensure_answer, result_so_far, step_of
 from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.simulators.function import Simulator
 from qso.solvers import multistart, scaling
 from qso.solvers.protocol import Ask, Asking, Stop
-from qso.solvers.search import Plan, Search
+from qso.solvers.search import Incumbent, Plan, Search
 from qso.solvers.start import best_stored
 from qso.solvers.store import VALIDATION
 from qso.storage.journal import Recommendation
@@ -58,9 +60,14 @@ def optimise(
         if (units := _kept_units(problem, run)) is not None:
             space = Space(problem := replace(problem, log=(False,) * units.size, units=units))
         stated = {"method": settings.method.name, "options": settings.options.model_dump(exclude_unset=True)}
+        ended = (run.journal and run.journal.fact("result")) or {}
         run.note(problem=_describe(problem, space, context), settings=asdict(plan) | stated, result=None)
-        while (result := _Leg(run, problem, plan, settings, context, callback, watch).run(space)) is None:
+        leg = partial(_Leg, run, problem, plan, settings, context, callback, watch)
+        while (result := leg().run(space)) is None:
             assert run.journal
+            run.load()
+            if result := leg().reopen(space, settled=ended.get("status") == Status.CONVERGED):
+                break
             log.warning("the search no longer retraces the journal; going on from its best simulation")
             run.journal.write_off(VALIDATION)
             run.journal.begin_leg()
@@ -88,16 +95,12 @@ class _Leg:
         leg, inherits = journal.leg() if journal else (0, 0)
         self._search = search = Search(problem, plan, leg)
         run.rounds = 0
-        for row in journal.simulations(up_to=inherits) if journal else ():
-            if row.replication < VALIDATION:
-                task = Task(row.x, plan.seed, row.replication)
-                search.take_in([(task, run.stored.pop(task, row.outcome))])
-                run.rounds = max(run.rounds, row.round)
+        self._inherit(inherits)
         self._unreplayed = sum(task.replication < VALIDATION for task in run.stored)
         written_off = (journal and journal.fact("written off")) or 0
         search.limit = max(search.limit - written_off, search.nfev + self._unreplayed)
-        self._last: object = None  # the entry that was published last
-        self._published, self._stopped, self._warned = 0, False, False
+        self._last: object = None  # the entry that was written last
+        self._written, self._published, self._stopped, self._warned = 0, 0, False, False
         run.replayed, run.may_run, run.inspect = search.nfev, self._may_run, self._inspect
         run.watch = lambda done, total: watch(search, run)
 
@@ -122,6 +125,34 @@ class _Leg:
                 interrupt.result = result  # type: ignore[attr-defined]
             raise
 
+    def reopen(self, space: Space, settled: bool) -> Result | None:
+        """Judge the journal's own answer, if it is a noisy one and no budget is left to check another."""
+        search, run, plan = self._search, self._run, self._search.plan
+        assert run.journal
+        steps = run.journal.recommendations()
+        if not (plan.stochastic and steps) or plan.budget - run.journal.count() > plan.reserve:
+            return None
+        self._inherit(math.inf)
+        self._unreplayed, run.replayed = 0, search.nfev
+        for step in steps:
+            x, y = np.array(step.x), search.functions.layout.vector(step.outputs)
+            values = search.functions(x, y)
+            now = Incumbent(step.nfev, x, y, float(values[0]), search.functions.violation(values))
+            if not np.allclose([now.fun, now.violation], [step.fun, step.violation], rtol=1e-9, atol=0):
+                return None  # it answers another problem
+            search.history.append(now)
+        return self._conclude(space, Stop(None, settled)) if space.holds(now.x) else None
+
+    def _inherit(self, last: float) -> None:
+        """Know the search's simulations up to this row of the journal at once."""
+        run, search = self._run, self._search
+        for row in run.journal.simulations(up_to=last) if run.journal else ():
+            if (
+                task := Task(row.x, search.plan.seed, row.replication)
+            ) in run.stored and row.replication < VALIDATION:
+                search.take_in([(task, run.stored.pop(task))])
+                run.rounds = max(run.rounds, row.round)
+
     def _solve(self, stated: Space) -> Asking[tuple[Space, Stop]]:
         search, settings = self._search, self._settings
         space = yield from scaling.measured(search, stated)
@@ -137,25 +168,9 @@ class _Leg:
         return space, (yield from solver)
 
     def _conclude(self, space: Space, stop: Stop) -> Result:
-        """Judge the answer, and validate it. Validations of earlier answers count as spent."""
-        search, run = self._search, self._run
-        with solver_arithmetic():
-            result = judged(search, run.rounds, space, stop)
-        checks = search.plan.reserve and result.status in (Status.CONVERGED, Status.BUDGET, Status.UNCERTAIN)
-        count = validate.replications_for(search.plan.budget, self._settings.validate) if checks else 0
-        tasks = search.new_tasks(validate.requests(result.x, space.origin, count))
-        for task in run.stored.keys() - set(tasks):
-            search.nfev += 1
-            search.failures += isinstance(run.stored[task], Failure)
-        if not checks:
-            return replace(result, nfev=search.nfev)
-        search.release_reserve()
-        tasks.sort(key=lambda task: task not in run.stored)
-        run.drive(search.simulate_tasks(tasks))
-        with solver_arithmetic():
-            found = validate.validation(search, result.x, space.origin, count)
-        result = replace(result, nfev=search.nfev, failures=search.failures, rounds=run.rounds)
-        return validated(result, search, found)
+        result = conclude(self._search, self._run, space, stop, self._settings.validate)
+        self._publish()
+        return result
 
     def _may_run(self, ask: Ask) -> bool:
         self._publish()
@@ -168,15 +183,18 @@ class _Leg:
     def _publish(self) -> None:
         """Hand new answers to the journal and the callback. The last one may have been revised."""
         search, journal = self._search, self._run.journal
-        for position in range(max(self._published - 1, 0), len(search.history)):
-            nfev, x, y, fun, violation = entry = search.history[position]
-            if journal and entry is not self._last:
-                outputs = search.functions.layout.outputs(y)
-                journal.recommend(position, Recommendation(nfev, x.tolist(), fun, outputs, violation))
-            self._last, new, self._published = entry, position == self._published, position + 1
-            if new and self._callback and _asks_to_stop(self._callback, step_of(search, entry)):
+        for entry in search.history[self._published :]:
+            self._published += 1
+            if self._callback and _asks_to_stop(self._callback, step_of(search, entry)):
                 self._stopped, search.history = True, search.history[: self._published]
-                return
+                break
+        if journal and not self._unreplayed:  # a replay that goes astray must not overwrite the answers
+            for position in range(max(self._written - 1, 0), len(search.history)):
+                nfev, x, y, fun, violation = entry = search.history[position]
+                if entry is not self._last:
+                    outputs = search.functions.layout.outputs(y)
+                    journal.recommend(position, Recommendation(nfev, x.tolist(), fun, outputs, violation))
+                self._last, self._written = entry, position + 1
         for fit in search.fits:
             if journal:
                 with solver_arithmetic():

@@ -67,6 +67,12 @@ def validation(search: Search, x: Array, start: Array, replications: int) -> tup
     return Validation(len(rows), CONFIDENCE, _pair(ends[:, 0]), improvement, checks, feasible), y
 
 
+def refuted(found: Validation) -> list[str]:
+    """The constraints whose intervals lie wholly outside their limits."""
+    doubtful = (c for c in found.constraints if not c.established)
+    return [c.name for c in doubtful if c.interval[0] > c.upper or c.interval[1] < c.lower]
+
+
 def function_intervals(
     functions: ProblemFunctions, x: Array, rows: Array, seen: Array, confidence: float
 ) -> Array:

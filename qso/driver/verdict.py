@@ -8,6 +8,7 @@ from qso.core.arrays import Array
 from qso.core.errors import ProblemError, SimulationError, listed
 from qso.core.outputs import LARGEST, labelled
 from qso.core.result import Result, Status, Step, Validation
+from qso.driver import validate
 from qso.numerics.space import Space
 from qso.solvers.protocol import Stop
 from qso.solvers.samples import Samples
@@ -70,7 +71,7 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
     elif search.failures > 0.9 * search.nfev:
         status, message = Status.FAILING, "nearly all simulations failed, so the search could not move"
     else:
-        samples = Samples(search, space, search.plan.replications)
+        samples = Samples(search, space, search.path_length)
         bound = gap.upper_bound(samples, best.x)
         status, message = _by_the_gap(search, gap.spread(samples), bound, reason, stop.settled)
     if not search.plan.stochastic:
@@ -125,6 +126,14 @@ def _never_changed(search: Search) -> bool:
     return bool(others) and all(np.array_equal(y, first[0], equal_nan=True) for own in others for y in own)
 
 
+def retreated(search: Search, rounds: int, refuted: list[str]) -> Result:
+    message = (
+        f"the search's answer failed validation ({listed(refuted)}), so this is the best simulated point "
+        "that is likely to be feasible; raise the budget, and any fixed number of replications, to do better"
+    )
+    return result_so_far(search, rounds, Status.UNCERTAIN, message)
+
+
 def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:
     """The result with the fresh estimates in place of the search's, and with what they leave in doubt."""
     status, doubts = result.status, []
@@ -138,8 +147,7 @@ def validated(result: Result, search: Search, found: tuple[Validation, Array] | 
         doubts.append("too few fresh replications could be had for an interval")
         return replace(result, status=status, message="; ".join([result.message, *doubts]))
     validation, y = found
-    doubtful = (c for c in validation.constraints if not c.established)
-    if refuted := [c.name for c in doubtful if c.interval[0] > c.upper or c.interval[1] < c.lower]:
+    if refuted := validate.refuted(validation):
         status = int(Status.INFEASIBLE)
         doubts.append(f"on fresh replications it is infeasible ({', '.join(refuted[:3])})")
     elif not validation.feasible:

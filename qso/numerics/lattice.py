@@ -4,8 +4,10 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qso.core.arrays import Array
-from qso.core.problem import Problem
+from qso.core.problem import Linear, Problem
 from qso.numerics.polytope import EmptyRegion
+
+_QUICK_NODES = 50  # a good point will do where a model is minimised
 
 
 class Lattice:
@@ -49,3 +51,22 @@ class Lattice:
         if found.x is None:
             return None
         return np.clip(np.where(self._whole, np.round(found.x[:n]), found.x[:n]), lower, upper) + 0.0
+
+    def cheapest(self, costs: Array, limits: Linear, lower: Array, upper: Array) -> Array | None:
+        lower, upper = np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+        found = milp(
+            costs,
+            integrality=self._whole,
+            bounds=Bounds(
+                np.where(self._whole, np.ceil(lower), lower), np.where(self._whole, np.floor(upper), upper)
+            ),
+            constraints=[
+                LinearConstraint(own.matrix, own.lower, own.upper) for own in (self._linear, limits)
+            ],
+            options={"node_limit": _QUICK_NODES},
+        )
+        return (
+            None
+            if found.x is None
+            else np.clip(np.where(self._whole, np.round(found.x), found.x), lower, upper) + 0.0
+        )

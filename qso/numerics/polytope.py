@@ -48,6 +48,13 @@ class Polytope:
         residual = system @ nnls(system, target, maxiter=50 * len(excess) + 50)[0] - target
         return np.asarray(z - size * residual[:-1] / residual[-1])
 
+    def box(self) -> Array:
+        """The lower and upper bounds on z that the faces along the axes set."""
+        below, above = (
+            np.where(sign * self.faces > 1 - SLACK, self.offsets[:, None], np.inf) for sign in (-1, 1)
+        )
+        return np.array([-below.min(axis=0, initial=np.inf), above.min(axis=0, initial=np.inf)])
+
     def deepest(self, centre: Array, radius: float) -> tuple[Array, float, Array]:
         """The point of a box round `centre` furthest inside, its depth, and the faces' multipliers."""
         n = centre.size
@@ -70,15 +77,19 @@ class Polytope:
         steps *= (rng.random(count) ** (1 / n) / np.linalg.norm(steps, axis=1))[:, None]
         return self.fold(centre + radius * steps)
 
-    def fold(self, points: Array) -> Array:
+    def clip(self, points: Array) -> Array:
+        """Move points onto the faces that they cross. In a box that is the projection, of many at once."""
+        return self.fold(points, 1.0)
+
+    def fold(self, points: Array, bounce: float = 2.0) -> Array:
         """Mirror points at the faces that they cross. That takes none further from any inner point."""
         points = points.copy()
         for _ in range(4 * points.shape[1] + 20 if len(self.faces) else 0):
             slack = self.slack(points)
             worst = np.minimum(slack.min(axis=1), 0.0)
-            if not worst.any():
+            if worst.min(initial=0.0) > -1e-15:
                 return points
-            points += 2 * worst[:, None] * self.faces[slack.argmin(axis=1)]
+            points += bounce * worst[:, None] * self.faces[slack.argmin(axis=1)]
         return np.array([self.nearest(z) for z in points]).reshape(points.shape)
 
 

@@ -98,6 +98,11 @@ class Space:
         found = self._lattice.within(x, self.scale_at(np.clip(x, self._lower, self._upper)), lower, upper)
         return None if found is None else self._precision.nearest(found)
 
+    def cheapest(self, costs: Array, limits: Linear, lower: Array, upper: Array) -> Array | None:
+        """A permitted point in a box that meets further limits, at a low linear cost, if one is found."""
+        found = self._lattice.cheapest(costs, limits, lower, upper)
+        return None if found is None else self._precision.nearest(found)
+
     def z(self, x: Array) -> Array:
         return self._change(x) @ self.inverse.T
 

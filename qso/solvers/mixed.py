@@ -10,7 +10,6 @@ from qso.core.arrays import Array
 from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.solvers import trust
-from qso.solvers.cleanup import clean_up
 from qso.solvers.neighbours import held, neighbours
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import SamplePath
@@ -21,7 +20,7 @@ from qso.solvers.trust import constants as c
 def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
     if options.tolerance >= options.radius:  # it would converge before its first round
         options = options.model_copy(update={"tolerance": options.radius / 10})
-    if not space.integers or not space.dimension:
+    if not (space.integers and space.dimension and search.plan.replications):
         return (yield from trust.solve(search, space, options))
     budget, mixed = search.remaining, held(search.problem, space, space.origin).dimension > 0
     tolerance = c.RELAXED_TOLERANCE / space.scale[space.integers].max()
@@ -30,18 +29,15 @@ def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
     )
     share = c.RELAXED_SHARE_IF_MIXED if mixed else c.RELAXED_SHARE
     relaxed = search.branch(search.start, max(int(budget * share), 1), leads=True)
-    (stop,) = yield from search.run_branches([trust.solve(relaxed, space, coarse)])
+    yield from search.run_branches([trust.solve(relaxed, space, coarse)])
     if not relaxed.history:
         return Stop(None)
-    if search.plan.replications:
-        return (yield from _search_neighbours(search, space, options, mixed))
-
-    x = relaxed.history[-1].x
-    allowance = int(c.NEIGHBOUR_SHARE * budget) if mixed else search.remaining
-    chosen = yield from clean_up(search, [x, *neighbours(space, x)], allowance)
-    if mixed and not search.halted:
-        yield from _tune(search, space, x if chosen is None else chosen, options, leads=True)
-    return search.stop("no whole neighbour is found to be better" if stop.settled else None, stop.settled)
+    stop = Stop(None)
+    if search.path_length:
+        stop = yield from _search_neighbours(search, space, options, mixed)
+    if (yield from search.repeats(search.history[-1].x)):
+        return stop
+    return (yield from trust.solve(search, space, options))
 
 
 def _search_neighbours(search: Search, space: Space, options: trust.Options, mixed: bool) -> Asking[Stop]:

@@ -23,6 +23,16 @@ class Sample(NamedTuple):
     y: Array
 
 
+class Trial(NamedTuple):
+    """A point on a sample path, whether or not it gave a row."""
+
+    z: Array
+    failed: float
+    """The share of its replications."""
+    length: int
+    path: int
+
+
 class Samples:
     """A row is the mean of one point's outputs over one sample path, which is a set of replications.
 
@@ -40,6 +50,7 @@ class Samples:
         """Each row's first replication, which names its path."""
         self.lengths = np.empty(0)
         self.failed = np.empty((0, space.dimension))
+        self.trials: list[Trial] = []
         self.unused_replication = 0
         self._rows: dict[tuple[bytes, int], int | None] = {}
         self._recall()
@@ -56,32 +67,50 @@ class Samples:
 
     def simulate(self, zs: Points, path: range) -> Asking[Rows]:
         """Simulate the nearest permitted points as one batch."""
-        if self.search.halted:
-            return [None] * len(zs)
-        xs = [self.space.x(z) for z in zs]
-        self.unused_replication = max(self.unused_replication, path.stop)
-        # If the budget ends here, whole points of a fixed path are of use, or else whole replications.
-        requests = [(x, r) for x in xs for r in path] if self._length else [(x, r) for r in path for x in xs]
-        yield from self.search.simulate(requests, self._one_round)
-        known = [self.search.store[x].outputs.keys() for x in xs]
-        done = path if self._length else [r for r in path if all(r in own for own in known)]
-        self._add([x for x, own in zip(xs, known, strict=True) if set(done) <= own], done)
-        return [self._rows.get((x.tobytes(), path[0])) for x in xs]
+        return self.simulate_each([(zs, path)])
 
-    def _add(self, xs: list[Array], path: Sequence[int]) -> None:
+    def simulate_each(self, groups: Sequence[tuple[Points, range]]) -> Asking[Rows]:
+        """The same for groups of points on several sample paths."""
+        if self.search.halted:
+            return [None] * sum(len(zs) for zs, _ in groups)
+        wanted, requests = [([self.space.x(z) for z in zs], path) for zs, path in groups], []
+        for xs, path in wanted:
+            self.unused_replication = max(self.unused_replication, path.stop)
+            # If the budget ends here, whole points of a fixed path are of use, or else whole replications.
+            requests += (
+                [(x, r) for x in xs for r in path] if self._length else [(x, r) for r in path for x in xs]
+            )
+        yield from self.search.simulate(requests, self._one_round)
+        for xs, path in wanted:
+            known = [self.search.store[x].outputs.keys() for x in xs]
+            done = (
+                path
+                if self._length or len(path) == 1
+                else [r for r in path if all(r in own for own in known)]
+            )
+            self.add([x for x, own in zip(xs, known, strict=True) if set(done) <= own], done)
+        return [self._rows.get((x.tobytes(), path[0])) for xs, path in wanted for x in xs]
+
+    def add(self, xs: list[Array], path: Sequence[int]) -> None:
+        """Make rows of points that the store has on this path."""
         rows = []
         for x in xs if path else ():
             if (key := (x.tobytes(), path[0])) in self._rows:
                 continue
-            y = self.search.store[x].mean(path)
+            y = self.search.store.estimate(x, path, self.space.scale_at(x))
+            share = np.mean([self.search.store[x].outputs[r] is None for r in path])
             if y is not None and np.isfinite(values := self.search.functions(x, y)).all():
                 self.search.functions.note_use(x, y)
                 self._rows[key] = len(self.x)
                 self.x.append(x)
                 rows.append((self.space.z_of_stored(x), y, values, path[0], len(path)))
+                self.trials.append(Trial(rows[-1][0], float(share), len(path), path[0]))
             else:
                 self._rows[key] = None
                 self.failed = np.vstack([self.failed, self.space.z(x)])
+                self.trials.append(
+                    Trial(self.failed[-1], float(share if y is None else 1), len(path), path[0])
+                )
         if rows:
             old = (self.z, self.y, self.values, self.paths, self.lengths)
             columns = zip(old, map(np.array, zip(*rows, strict=True)), strict=True)
@@ -92,9 +121,9 @@ class Samples:
     def _recall(self) -> None:
         """Take in what is stored. Replications that were run at the same points form a path."""
         points = [point for point in self.search.store.points.values() if self.space.holds(point.x)]
-        self._add([point.x for point in points if EARLIER in point.outputs], [EARLIER])
+        self.add([point.x for point in points if EARLIER in point.outputs], [EARLIER])
         if length := self._length:
-            self._add([p.x for p in points if set(range(length)) <= p.outputs.keys()], range(length))
+            self.add([p.x for p in points if set(range(length)) <= p.outputs.keys()], range(length))
             return
         sites: dict[int, list[int]] = defaultdict(list)
         for i, point in enumerate(points):
@@ -104,7 +133,7 @@ class Samples:
         for replication, where in sorted(sites.items()):
             paths[tuple(where)].append(replication)
         for members, path in paths.items():
-            self._add([points[i].x for i in members], path)
+            self.add([points[i].x for i in members], path)
         self.unused_replication = max(sites, default=-1) + 1
 
 

@@ -73,6 +73,11 @@ class Search:
         return self.store.functions
 
     @property
+    def path_length(self) -> int | None:
+        """The replications of every point. None if the solver chooses them, as under undeclared noise."""
+        return self.plan.replications if self.plan.stochastic or self.store.repeatable() else None
+
+    @property
     def remaining(self) -> int:
         return max(self.limit - self.nfev, 0)
 
@@ -108,6 +113,12 @@ class Search:
     def simulate_tasks(self, tasks: Iterable[Task]) -> Asking[bool]:
         return self.simulate((np.array(task.x), task.replication) for task in tasks)
 
+    def repeats(self, x: Array) -> Asking[bool]:
+        """Whether a simulator that declared no noise gives the same again at x. True for any other."""
+        if not self.plan.stochastic:
+            yield from self.simulate([(x, 1)])
+        return self.plan.stochastic or self.store.repeatable()
+
     def new_tasks(self, requests: Requests) -> list[Task]:
         tasks: dict[Task, None] = {}
         for x, replication in requests:
@@ -122,9 +133,9 @@ class Search:
             self.nfev += 1
             self.failures += not self.store.add(task.x, task.replication, outcome)
 
-    def release_reserve(self) -> None:
+    def release_reserve(self, less: int = 0) -> None:
         """The solver has ended, and what was kept for validation may be spent."""
-        self.limit, self.exhausted, self._idle = self.plan.budget, False, 0
+        self.limit, self.exhausted, self._idle = self.plan.budget - less, False, 0
 
     def recommend(self, x: Array, y: Array) -> None:
         """Name the point that the solver would now answer with, and its best estimate of the outputs."""

@@ -2,11 +2,12 @@
 
 import copy
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import bdtrc
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError
@@ -19,6 +20,7 @@ EARLIER = -1
 """The replication of a stochastic simulator's warm start, whose random numbers are not known."""
 CLEAN_UP, VALIDATION = 2**29, 2**30
 """The first replications of those that are reserved: for choosing among answers, and for rescoring one."""
+_BAD_LUCK, _TOO_UNLUCKY = 0.1, 0.01  # a failure rate that is always put down to chance, and the test's level
 
 
 @dataclass(slots=True)
@@ -63,6 +65,37 @@ class SampleStore:
             x, y = next((p.x, y) for p in self.points.values() for y in p.outputs.values() if y is not None)
             self._functions = ProblemFunctions(self._problem, self.layout, x, y)
         return self._functions
+
+    def estimate(self, x: Array, path: Sequence[int], scale: Array) -> Array | None:
+        """The mean over a sample path. None if all of it failed at x, or more than chance explains.
+
+        One that failed is filled in by how it stood to the others at the nearest point where it worked.
+        A mean of the survivors would not compare with other points', and look good if the bad ones fail.
+        """
+        own = self[x].outputs
+        good = [r for r in path if own[r] is not None]
+        if len(good) == len(path) or not good:
+            return self[x].mean(path)
+        if bdtrc(len(path) - len(good) - 1, len(path), self._usual_failure_rate()) < _TOO_UNLUCKY:
+            return None
+        others = sorted(self.points.values(), key=lambda point: float(np.abs((point.x - x) / scale).sum()))
+        rows = [own[r] for r in good]
+        for r in (r for r in path if own[r] is None):
+            for other in (point for point in others if point.outputs.get(r) is not None):
+                if common := [s for s in good if other.outputs.get(s) is not None]:
+                    rows.append(self[x].mean(common) + other.outputs[r] - other.mean(common))  # type: ignore[operator]
+                    break
+        return np.asarray(np.mean(np.array(rows), axis=0))
+
+    def repeatable(self) -> bool:
+        """Whether no point has given two different results."""
+        known = ([y for y in point.outputs.values() if y is not None] for point in self.points.values())
+        return all(np.array_equal(y, own[0], equal_nan=True) for own in known for y in own[1:])
+
+    def _usual_failure_rate(self) -> float:
+        """The median point's, among those that work at all."""
+        shares = (np.mean([y is None for y in point.outputs.values()]) for point in self.points.values())
+        return max(float(np.median([share for share in shares if share < 1])), _BAD_LUCK)
 
     def copy(self) -> "SampleStore":
         twin = copy.copy(self)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, spatial, stats
+from scipy import optimize, stats
 
 import qso
 from qso.core.messages import Task
@@ -113,13 +113,6 @@ def test_where_nothing_is_feasible_the_step_misses_by_least():
     assert quadratics(1 + region.z(step.u))["b"] == pytest.approx(least, abs=1e-3)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 7])
-def test_the_simplex_is_regular(dimension):
-    corners = geometry.simplex(dimension, np.random.default_rng(0))
-    np.testing.assert_allclose(np.linalg.norm(corners, axis=1), 1)
-    np.testing.assert_allclose(spatial.distance.pdist(corners), np.sqrt(2 + 2 / dimension))
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_each_geometry_point_raises_the_determinant_most(seed):
     root = np.random.default_rng(seed).normal(size=(12, 12))
@@ -150,7 +143,7 @@ def test_a_wall_parts_failures_from_successes_only_if_a_plane_does(seed):
         return geometry.permitted_steps(samples, TrustRegion(np.zeros(2), 1.0, np.eye(2)), 1.0)
 
     rng = np.random.default_rng(seed)
-    zs, normal = np.vstack([[0, 0], rng.uniform(-1, 1, (60, 2))]), geometry.simplex(2, rng)[0]
+    zs, normal = np.vstack([[0, 0], rng.uniform(-1, 1, (60, 2))]), np.array([np.cos(seed), np.sin(seed)])
     walled = permitted(lambda z: z @ normal > 0.4)
     assert [walled.holds(z) for z in zs] == list(zs @ normal <= 0.4)
     assert all(map(permitted(lambda z: z @ z > 0.6).holds, zs))

@@ -13,38 +13,31 @@ from qso.solvers.samples import Samples
 from qso.solvers.search import Search
 from qso.solvers.start import ONE_POINT, first_success, starting_point
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.averaging import Averaging
+from qso.solvers.trust.bayesian import CONVERGED, BayesianSearch
 from qso.solvers.trust.descent import Descent, Ending, Path
 from qso.solvers.trust.geometry import axis_design
-from qso.solvers.trust.model import TrustRegion, local_scale
-
-_CONVERGED = "the radius fell below the tolerance"
 
 
 class Options(Table):
     """Lengths are in units of each variable's scale."""
 
-    radius: float = Field(default=0.5, gt=0, le=1e6)
+    radius: float = Field(default=c.RADIUS, gt=0, le=1e6)
     tolerance: float = Field(default=1e-6, ge=1e-12)
     restarts: int = Field(default=10, ge=0)
 
 
 def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
-    rng, samples = search.generator(), Samples(search, space, search.plan.replications)
-    resumed = not search.plan.replications and samples.unused_replication > 1
+    rng, samples = search.generator(), Samples(search, space, search.path_length)
+    resumed = not search.path_length and samples.unused_replication > 1
     if (path := (yield from _begin(samples, options, resumed, rng))) is None or not space.dimension:
         return search.stop(ONE_POINT if path else None)
 
     descent = Descent(path, path.lowest, options.radius, rng)
-    if search.plan.replications:
-        if (region := (yield from _descend_and_restart(path, descent, options, rng))) is None:
-            reason = "restarts find nothing better" if options.restarts else _CONVERGED
-            return search.stop(reason, path.settled)
-    else:
-        region = yield from _first_descent(path, descent, options, resumed)
-    averaging = Averaging(samples, region, rng, path.settled)
-    yield from averaging.run(options.tolerance)
-    return search.stop(_CONVERGED, averaging.settled)
+    if not search.path_length:
+        yield from _first_descent(path, descent, options, resumed)
+    elif (yield from _descend_and_restart(path, descent, options, rng)) is not Ending.NOISY:
+        return search.stop("restarts find nothing better" if options.restarts else CONVERGED, path.settled)
+    return (yield from BayesianSearch(path, options.radius, rng, noisy=True).run(options.tolerance))
 
 
 def _begin(
@@ -54,9 +47,11 @@ def _begin(
     search, space, n = samples.search, samples.space, samples.space.dimension
     first = starting_point(search, space)[0][None]
     # Places in the batch that a design of 2n + 2 points leaves over lengthen the first path.
-    length = search.plan.replications or max(1, search.plan.batch // (2 * n + 2))
+    length = search.path_length or max(1, search.plan.batch // (2 * n + 2))
     replications = samples.new_path(length) if resumed else range(length)
     count = search.plan.batch // length
+    if resumed and len(samples):  # which works without any budget
+        return Path(samples, replications, int(np.linalg.norm(samples.z - first, axis=1).argmin()))
 
     def evaluate(zs: Array) -> Asking[int | None]:
         rows = yield from samples.simulate(zs, replications)
@@ -65,23 +60,31 @@ def _begin(
     if count > 1 and n and not len(samples):  # the design need not wait for the start
         design = first[0] + options.radius * axis_design(n, rng, count, taken=1)
         first = np.vstack([first, space.region_at(first[0]).fold(design)])
-    row = yield from first_success(search, space, first, rng, evaluate, max(count, c.FIRST_ATTEMPTS))
+    if (row := (yield from evaluate(first))) is None and not search.path_length:  # it may be bad luck
+        first_path, replications = replications, samples.new_path(length)
+        if (row := (yield from evaluate(first[:1]))) is None:
+            replications = first_path
+    if row is None:
+        row = yield from first_success(search, space, first, rng, evaluate, max(count, c.FIRST_ATTEMPTS))
     return None if row is None else Path(samples, replications, row)
 
 
 def _descend_and_restart(
     path: Path, descent: Descent, options: Options, rng: np.random.Generator
-) -> Asking[TrustRegion | None]:
-    """Step 7: restart by turns at the best point and away from it. Returns where to average, on noise."""
+) -> Asking[Ending]:
+    """Step 7: restart by turns at the best point and away from it. It ends at once on noise."""
     samples, search, polished, fruitless = path.samples, path.samples.search, None, 0
     yield from descent.initial_design()
     ending = yield from descent.run(options.tolerance)
     for turn in itertools.count():
         if ending is Ending.NOISY:
-            return descent.region
-        if ending is Ending.STALLED and path.lowest != polished:
-            radius = c.POLISH_RADIUS * descent.region.radius
-            yield from Descent(path, path.lowest, radius, rng).polish(options.tolerance)
+            break
+        if ending is Ending.ROUGH:
+            wide = BayesianSearch(path, options.radius, rng, noisy=False)
+            path.settled |= (yield from wide.run(options.tolerance)).settled
+            if path.lowest != polished:
+                radius = c.POLISH_RADIUS * min(wide.radius, options.radius)
+                yield from Descent(path, path.lowest, radius, rng).polish(options.tolerance)
             polished = path.lowest
         if search.halted:
             break
@@ -101,10 +104,10 @@ def _descend_and_restart(
         ending = yield from descent.run(options.tolerance, rival=best)
         moved = np.linalg.norm(samples.z[path.lowest] - samples.z[best]) > c.NEW_OPTIMUM * options.tolerance
         fruitless = 0 if moved else fruitless + 1
-    return None
+    return ending
 
 
-def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[TrustRegion]:
+def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[None]:
     """Before step 8: a short descent on a single replication is the cheapest way to get near."""
     samples, space = path.samples, path.samples.space
     if not resumed:
@@ -113,7 +116,3 @@ def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool
         tolerance = max(c.FIRST_RADIUS * options.radius, c.FIRST_GRID * grid)
         points = c.FIRST_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)
         yield from descent.run(tolerance, len(samples) + points)
-    best = samples.z[path.lowest]
-    scale = local_scale(best)
-    radius = min(max(descent.region.radius / scale, c.LEAST_NOISY_RADIUS * options.radius), options.radius)
-    return TrustRegion(best, max(radius * scale, space.grid(best)), descent.region.axes)

@@ -1,13 +1,9 @@
 """A model's step, the standard errors of both, and what the fit shows: step 4 of docs/methods.md."""
 
-from enum import Enum, auto
-from functools import cached_property
-
 import numpy as np
 
-from qso import quadfit
 from qso.core.arrays import Array
-from qso.numerics.gaussian_process import CUBIC, FAR, PATH_ROUGH, PATH_SLOPE, ROUGH, SKEW, WHITE
+from qso.numerics.gaussian_process import CUBIC, FAR, ROUGH, SKEW, WHITE
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.geometry import (
@@ -16,37 +12,20 @@ from qso.solvers.trust.geometry import (
     greatest_variance,
     permitted_steps,
 )
-from qso.solvers.trust.model import Model
+from qso.solvers.trust.model import LocalModel, fit_statistics
 from qso.solvers.trust.subproblem import Subproblem
 
 
-class Diagnosis(Enum):
-    """What the thesis's tests make of the errors of the quadratic near the centre."""
-
-    CLOSE = auto()
-    ROUGH = auto()  # like noise, so that more points will average them out
-    WRONG = auto()  # a few far out on one side, so that the region is too large
-
-
 class Assessment:
-    """All errors are standard deviations of the merit, and all are over one radius.
-
-    Constraints on noisy outputs are kept `caution` standard errors inside their limits.
-    """
+    """All errors are standard deviations of the merit, and all are over one radius."""
 
     def __init__(
-        self,
-        model: Model,
-        samples: Samples,
-        rng: np.random.Generator,
-        caution: float = 0.0,
-        approach: float = 1.0,
+        self, model: LocalModel, samples: Samples, rng: np.random.Generator, approach: float
     ) -> None:
-        self.model, self._samples, self._rng = model, samples, rng
+        self.model, self._rng = model, rng
         self.permitted = permitted_steps(samples, model.region, approach)
         sensitivities = model.sensitivities()
-        margins = caution * np.linalg.norm(sensitivities[1:] * model.value_errors(), axis=1)
-        self.subproblem = Subproblem(model, self.permitted, margins)
+        self.subproblem = Subproblem(model, self.permitted)
         self.step = step = self.subproblem.solve()
 
         self.weights = step.multipliers @ sensitivities
@@ -59,9 +38,6 @@ class Assessment:
         self.candidates = candidates(self.permitted, np.zeros_like(step.u), rng, step.u.size + 4)
         errors = _deviations(self._covariance(np.vstack([step.u, self.candidates])))
         self.decrease_error = float(errors[0])
-        limit_errors = step.multipliers[1:] @ sensitivities[1:] * model.value_errors()
-        self.limit_error = float(np.linalg.norm(limit_errors))
-        """From not knowing just where the constraints' limits lie."""
         self.coefficient_error = float(errors[1:].max())
         """The largest error of the model's coefficients."""
         self.typical_change = max(float(np.sqrt(np.mean(self._change(self.candidates) ** 2))), step.decrease)
@@ -73,60 +49,28 @@ class Assessment:
         def error(*terms: int) -> float:
             return float(np.sqrt(np.take(parts, terms).sum()))
 
-        self.higher_order_error = error(CUBIC, SKEW, FAR)
-        """What is smooth, but no quadratic."""
         self.model_error = error(CUBIC, SKEW, FAR, ROUGH)
+        """What no quadratic can follow."""
         self.roughness = error(ROUGH, WHITE)
-        self.noise = error(WHITE, PATH_SLOPE, PATH_ROUGH)
-        """What differs from one replication to the next."""
-        self.pointwise_noise = error(WHITE, PATH_ROUGH)
-        """The part of the noise that weighs less in a wider region."""
         samples.search.note_fit(model.region.radius, self.statistics)
 
     def is_rough(self) -> bool:
         """Whether kinks, steps or noise matter more than the quadratic can tell."""
         threshold = max(c.ROUGH_CHANGE * self.typical_change, c.ROUGH_ERROR * self.model_error)
-        return self.roughness > threshold and self.diagnosis()[0] is not Diagnosis.CLOSE
-
-    def diagnosis(self) -> tuple[Diagnosis, float]:
-        """With the share of the radius that would leave the extreme points out (thesis §2.3.2)."""
-        r_squared, w_squared, skewness = self.statistics()
-        if r_squared is None or w_squared is None or skewness is None:
-            return Diagnosis.ROUGH, 1.0
-        if r_squared >= c.CLOSE_FIT:
-            return Diagnosis.CLOSE, 1.0
-        if w_squared <= quadfit.W2_CRITICAL[c.SIGNIFICANCE] or abs(skewness) <= c.SKEWED:
-            return Diagnosis.ROUGH, 1.0
-        distances, _, residuals = self._nearby
-        radius = quadfit.smaller_radius(distances, residuals, c.DIAGNOSIS_REACH, skew_threshold=c.SKEWED)
-        return Diagnosis.WRONG, radius / c.DIAGNOSIS_REACH
+        return self.roughness > threshold and not (self.statistics()[0] or 0.0) >= c.CLOSE_FIT
 
     def statistics(self) -> tuple[float | None, ...]:
-        """R², W² and skewness of the merit's quadratic, if there are enough points to judge it."""
-        distances, observed, residuals = self._nearby
-        if distances.size < max(c.FEWEST_TO_JUDGE, self.model.region.centre.size + 4):
+        """R², W² and skewness of the merit's quadratic, if there are enough points nearby to judge it."""
+        model = self.model
+        near = np.linalg.norm(model.steps, axis=1) <= c.DIAGNOSIS_REACH
+        if near.sum() < max(c.FEWEST_TO_JUDGE, model.region.centre.size + 4):
             return None, None, None
-        found = (
-            quadfit.r_squared(observed, residuals),
-            quadfit.w_squared(residuals),
-            quadfit.skewness(residuals),
-        )
-        return tuple(map(float, found))
+        observed = model.data[near] @ self.weights
+        residuals = observed - self._change(model.steps[near])
+        return fit_statistics(observed, residuals - residuals.mean())
 
-    @cached_property
-    def _nearby(self) -> tuple[Array, Array, Array]:
-        """The distances, values and residuals of the rows nearby, less each path's own level."""
-        model, distances = self.model, np.linalg.norm(self.model.steps, axis=1)
-        near = distances <= c.DIAGNOSIS_REACH
-        rows, steps = model.rows[near], model.steps[near]
-        fitted = self._change(steps)
-        residuals = model.data[near] @ self.weights - fitted
-        _, paths, counts = np.unique(self._samples.paths[rows], return_inverse=True, return_counts=True)
-        residuals -= (np.bincount(paths, residuals) / counts)[paths]
-        return distances[near], fitted + residuals, residuals
-
-    def posterior(self, steps: Array) -> tuple[Array, Array, Array]:
-        """The expected outputs and (f, c) at these steps, and the merit's covariance.
+    def _posterior(self, steps: Array) -> tuple[Array, Array]:
+        """The expected (f, c) at these steps, and the merit's covariance.
 
         Unlike the quadratic, this follows the kinks and steps that the data have shown.
         """
@@ -137,18 +81,19 @@ class Assessment:
             y[:, outputs] += changes
             covariance += share * errors
         values = y if model.functions.is_output else np.array(list(map(model.values, steps, y)))
-        return y, values, covariance
+        return values, covariance
 
-    def improvement_points(self, count: int, nearest: float, furthest: float) -> list[Array]:
-        """The points of greatest expected improvement, among random ones at all lengths in between."""
+    def improvement_points(self, count: int) -> list[Array]:
+        """The points of greatest expected improvement, among random ones of many lengths."""
         u, origin = self.step.u, np.zeros_like(self.step.u)
         extra = c.IMPROVEMENT_CANDIDATES + count
         moves = np.vstack([candidates(self.permitted, origin, self._rng, extra) for _ in range(2)])
-        moves *= np.exp(self._rng.uniform(np.log(nearest), np.log(furthest), (len(moves), 1)))
+        shortest, longest = np.log(c.IMPROVEMENT_LENGTHS)
+        moves *= np.exp(self._rng.uniform(shortest, longest, (len(moves), 1)))
         moves[::4] += u  # a quarter lie round the step
         points = self.permitted.fold(np.vstack([np.outer(c.ALONG_THE_STEP, u), moves]))
         points = points[np.linalg.norm(points, axis=1) > c.NOT_THE_CENTRE]
-        _, values, covariance = self.posterior(np.vstack([origin, points]))
+        values, covariance = self._posterior(np.vstack([origin, points]))
         merits = self.step.merit(values)
         return list(points[greatest_expected_improvement(merits[0] - merits[1:], covariance[1:, 1:], count)])
 

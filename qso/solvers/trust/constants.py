@@ -1,7 +1,7 @@
 """The constants of the trust-region method. The step numbers are those of docs/methods.md.
 
 Lengths are in radii unless they say otherwise, and n is the number of free variables. The values were
-tuned on the problems of docs/benchmarks.md; each comment says what its constant is for.
+tuned on the problems that docs/benchmarks.md names for that; each comment says what its constant is for.
 """
 
 MOST_VARIABLES = 100  # the cost of a fit grows with their fourth power
@@ -9,6 +9,7 @@ TINY = 1e-300  # keeps a divisor above 0
 FURTHEST = 1e9  # scales: a search that has gone this far from its start is running away
 
 # Step 1, the initial design.
+RADIUS = 0.5  # scales: the first, unless the options give another
 FIRST_ATTEMPTS = 3  # points at least in a round, while none has succeeded
 SPANNING_REACH, SPANNING_SPREAD = 3, 0.05  # stored points this near, and this well spread, replace the design
 DESIGN_LENGTHS = (0.2, 2.0)  # of the random points that fill a batch
@@ -27,7 +28,7 @@ MANY_OUTPUTS = 200  # up to this, a difference for each output costs less than t
 SKETCH = 8  # beyond it, so many random directions give the length of a gradient to within about a quarter
 
 # Step 3, the subproblem.
-PATH_APPROACH, NOISY_APPROACH = 0.7, 0.6  # of the way to a bound, where many simulators blow up
+PATH_APPROACH, NOISY_APPROACH = 0.7, 0.85  # of the way to a bound, where many simulators blow up
 AT_A_BOUND = 0.03  # nearer than this, a step may go all the way
 FAILURE_REACH = 3.0  # failures within this distance cut the region off
 MOST_FAILURES, MOST_SUCCESSES, HULL_WEIGHT = 100, 200, 100  # keep the search for that plane small and exact
@@ -37,14 +38,14 @@ UNDEFINED = 10  # a point where the model is undefined looks worse by this many 
 SQP_OPTIONS = {"maxiter": 30, "ftol": 1e-7}  # a step need not be exact
 PENALTY_MARGIN, LEAST_PENALTY = 2, 0.1  # over the multipliers, and of the objective's change
 NO_SLOPE = 1e-9  # of a miss: a constraint that changes less gives no direction
-CAUTION = 2.0  # standard errors by which a noisy constraint is kept inside its limit
 
 # Step 4, the kind of round.
 ROUGH_CHANGE, ROUGH_ERROR = 0.1, 0.5  # a path is rough above these shares of the model's change and error
 FEWEST_TO_JUDGE, DIAGNOSIS_REACH = 8, 2.0  # points, and within which distance, for R², W² and skewness
-CLOSE_FIT, SIGNIFICANCE, SKEWED = 0.999, 0.01, 1.0  # the thesis's tests, set to shrink only on clear evidence
+CLOSE_FIT = 0.999  # the R² at which a quadratic is accepted, as in the thesis
+ROUGH_POINTS = 3  # times n + 1, in rough rounds without progress: a smooth function seldom takes more
 NOISE_TEST_STEPS = (1e-7, 2e-7)  # so short that only noise shows; two, as the centre may be on a jump
-NOISE_SHARE, NOISE_TEST_BACKOFF = 1e-3, 3  # of the roughness, to count as noise; growth of the wait to retest
+NOISE_SHARE = 1e-3  # of the roughness, to count as noise
 UNCERTAIN = 0.2  # a model whose coefficients' error is above this share of its change needs better points
 
 # Step 5, the points of a round.
@@ -64,46 +65,73 @@ SHRINK, SHRINK_FLOOR = 0.5, 0.2  # after a failure; a sure model shrinks further
 ON_THE_EDGE, JUMP_ERRORS = 0.9, 8  # a step this long that is wrong by so many errors has crossed a jump
 BISECTIONS, SAME_SLOPE = 3.0, 0.3  # failures allowed in finding the jump, and the slope's tolerance before it
 ROUGH_LENGTH, ROUGH_PACE, ROUGH_DECAY = 0.6, 0.3, 0.97  # on a rough path the radius follows the chosen points
-STALL_EACH, STALL_BASE = 3, 8  # points without progress, for each variable and in all, that end a descent
-RESHAPE, NOISY_RESHAPE, RESHAPE_POINTS = 0.1, 0.15, 3  # rates at which the axes adapt; a batch counts thrice
+STRAIGHT = 0.1  # steps of a batch whose gains keep their slope so closely show a jump where they fall
+RESHAPE, RESHAPE_POINTS = 0.1, 3  # the rate at which the axes adapt; a batch counts thrice
 MOST_STRETCH, LONGEST_AXIS, FORGETTING = 100, 1e3, 0.05  # keep the ellipsoid from collapsing
 
 # Step 7, ending and restarting.
-POLISH_RADIUS, POLISH_GAIN = 0.03, 0.003  # between kinks a path is smooth; go on for this share of the gain
+POLISH_RADIUS = 0.03  # of the radius before it: between kinks a path is smooth
+PATIENCE, WORTHWHILE = 8, 0.003  # so many times n + 1 points must add this share to the gain so far
 RESTART_RADII, RESTART_GROWTH, RESTART_DOUBLINGS = (0.3, 2.0), 1.2, 10  # fruitless restarts look ever further
 RESTART_DISTANCE, NEW_OPTIMUM = 2, 1e3  # of a restart away from the best; tolerances that make a point new
 OPTIMISM, LOSING_RADIUS, LOST_RADIUS = 5, 0.1, 1e-3  # a restart so far behind, so late, is given up
 
-# Step 8, averaging under noise.
-FIRST_RADIUS, FIRST_GRID, FIRST_POINTS = 0.06, 0.3, 6  # end the first descent, on one replication
-LEAST_NOISY_RADIUS, GROWING_SCALE = 0.4, 4  # of the first radius; beyond so many scales, the scales grow too
-ROUNDS_AVERAGED = 8  # a round is this many times shorter than the effort that it adds to
-NOISE_LIMITED, EFFORT_DECAY = 0.3, 0.8  # effort counts if noise is this share of the model's error; it fades
-EVIDENCE, LEAST_NOISY_STEP = 1.5, 0.3  # standard errors that a move must gain; it is cut no shorter than this
-KNOWN_POINTS, FURTHEST_MOVE = 150, 6.0  # among which, and how far, a clearly better one becomes the centre
-EXPLORATION_LENGTHS = (1.0, 4.0)  # of the point that looks beyond a plateau
-RACE_ERRORS, RACE_ROUNDS, RETREAT = 2.5, 3, 0.3  # an earlier centre that wins so clearly takes over
-AFTER_FAILURE = 0.7  # the radius's factor when the centre fails
-INFEASIBLE_RADIUS, WIDEN, WIDEST = 0.2, 1.5, 100  # scales: so small a region with nothing feasible widens
-CLEAR_GAIN, NOISY_GROWTH = 2, 1.3  # a long step that gains so many errors widens the region
-BLANK_ROUNDS = 3  # so does a round that sees no difference, and for so many rounds it does not shrink
-NOISY_SHRINK, FAR_ABOVE_NOISE = 0.75, 5  # when the model's error exceeds the noise; by this ratio, halve
-SURE, VERY_SURE = 5, 30  # or when its change is so many errors; more if its own error is small
-UNRESOLVED, UNRESOLVED_GROWTH = 2, 1.2  # grow when its change is within so many errors
-MINOR = 0.5  # a part of the error below this share of another does not decide
-PROGRESS_ERRORS, PROGRESS_ROUNDS = 3, 3  # gains of so many errors, so often in a row, mean it has not settled
-PROGRESS_SHARE = 1e-3  # unless they are below this share of the gain so far
+# Step 8, Bayesian optimisation. Its lengths are in units of the rows' typical distance from the centre.
+FIRST_RADIUS, FIRST_GRID, FIRST_POINTS = 0.06, 0.3, 2  # end the first descent, on one replication
+GROWING_SCALE = 4  # beyond so many scales from the start, the scales grow too
+GLOBAL_VARIABLES = 4  # with more, the first region is a part of the box, which few points cannot cover
+NO_BOUND = 10  # scales: a bound further off than this says nothing of where to look
+# 8a, the surrogates.
+ROWS_BASE, ROWS_PER = 80, 25  # the most rows, and more for each variable, up to NOISY_ROWS
+ROW_REACH, FEWEST_ROWS = 1.5, 5  # radii within which rows count; but at least so many times n + 2
+SEPARATE_SURROGATES = 20  # beyond this, outputs share their parameters and have no warp, to save time
+FIRST_PASSES, PASSES = 6, 1  # updates of the parameters; one will do, as each fit goes on from the last
+USUAL_ERRORS, REGIONAL = 2, 0.3  # the usual failure rate is the least such bound; a region is so far above it
+# 8b, ratings.
+NOISY_STEP = 0.5  # the subproblem's radius, within which data abound
+RISK = 0.16  # that some active constraint is missed, however slightly; a smaller one costs objective
+MOST_MARGIN = 0.6  # of the median slack of the rows that meet a constraint
+STRICTNESS, LEAST_LIMIT_ERROR = 2, 0.02  # on the penalty for entering a margin; of a constraint's change
+EVIDENCE = 0.25  # standard errors that a move must gain; more would leave the answer behind the data
+OPTIMISM_OF_ERRORS = 1.35  # fitted parameters understate the errors, which would end exploration early
+RELIABLE, AVOIDANCE = 0.85, 2  # an answer's least reliability; its power in the worth of sampling a point
+# 8c, candidates.
+STEP_SHARES, KNOWN_POINTS = (0, 1, 0.5, 0.2), 20  # points along the step; rows of each kind that are rated
+TRUSTED = 0.3  # the answer is at most this far from a row
+POOL, PARENTS, MOVE_LENGTHS = 150, 5, (0.03, 1.5)  # rivals round the best; more have not found better ones
+AT_BOUNDS = 1.5  # a far rival's variables are each at a bound with a chance drawn from 0 to this
+TIED_POINTS = 8  # of each kind, where a linear equality makes rounding slow
+# 8d, the points of a round.
+SCATTER = 2  # times n + 1 random points, so that the first fit sees more than the start's basin
+LEAST_GROUP, GROUP_EACH = 2, 0.5  # points, and for each variable, that are put on a sample path together
+ROWS_PER_POINT = 15  # a round adds this fraction to the rows, since a smaller one changes the fit too little
+PATH_SPARE, PATHS_TO_JUDGE = 2, 10  # a path takes n + 2 points, and more once so many show how paths differ
+NEW_PATH = 1.2  # favours a new path, whose first point pays only later
+TARGETS, EXTRAS, SAME_POINT = 40, 30, 1e-6  # rivals that count; other points that may be picked; radii
+LENGTHEN = 1.7  # so that the rows of a fit hold four fifths of the simulations
+# 8e, the radius.
+OUTER, CONTRAST = 0.8, 10  # the quantile of the outer rivals, and the noises by which they should differ
+PRESSURES, NOISELESS_PRESSURE = (-1, 3), 2.5  # limits on the logarithm of the miss; above it, rows stay short
+PACE, FASTEST_PACE = 0.04, 0.1  # for n + 1 simulations and for a round: a small budget stays global
+WIDEN, WIDEST, LEAST_GRIDS = 1.5, 100, 2  # where all outputs are the same; the least radius, in whole steps
+EARLIER, PROGRESS_ERRORS = (
+    0.7,
+    3,
+)  # it has not settled if it has gained so clearly since this share of its run
+PROGRESS_SHARE = 1e-3  # unless that gain is below this share of the whole
+FALLBACK_CAUTION = 2.5  # standard errors inside its limits, for a point that replaces an infeasible answer
 
 # Whole variables.
+WHOLE_STEPS, WHOLE_ROOM = 1.5, 0.2  # how far rounding may move them, and the other variables
 RELAXED_SHARE, RELAXED_SHARE_IF_MIXED = 0.8, 0.55  # of the budget, for treating them as continuous
 RELAXED_TOLERANCE, RELAXED_RESTARTS = 0.2, 2  # whole steps; finer work is left to the neighbours
-NEIGHBOUR_SHARE = 0.15  # of the budget, for comparing neighbours under noise
 TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, and a ranking needs little
 
 # The gap of an answer.
 NEAR = 0.5  # scales: the gap is what could be gained within this distance
 DRAWS, DRAWS_TO_CHOOSE = 19, 3  # the largest of 19 is exceeded 1 time in 20; a few pick the best region
-INFLATION = 1.3  # of the errors, as the answer and the variances were both chosen to suit the same data
+INFLATION = 1.15  # of the errors, as the answer and the variances were both chosen to suit the same data
 GAP_RADIUS_RATIO, LEAST_GAP_RADIUS = 6, 1e-5  # between the regions that are tried, and scales
 GAP_REACH, SPARE_POINTS = 2, 3  # within which a region needs points, and how many more than n
+SPREAD_REACH = 1.1  # of the distance to the start, so that the first design counts
 ELSEWHERE, SPREAD_QUANTILE = 0.05, 0.9  # scales from the answer; a few blown-up values do not count

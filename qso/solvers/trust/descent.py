@@ -9,14 +9,14 @@ from qso.core.arrays import Array
 from qso.solvers.protocol import Asking
 from qso.solvers.samples import SamplePath, Samples
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.assessment import Assessment, Diagnosis
+from qso.solvers.trust.assessment import Assessment
 from qso.solvers.trust.geometry import axis_design
 from qso.solvers.trust.model import ModelFitter, TrustRegion
 
 
 class Ending(Enum):
     CONVERGED = auto()
-    STALLED = auto()  # on a rough path
+    ROUGH = auto()
     NOISY = auto()
     GIVEN_UP = auto()
 
@@ -28,7 +28,6 @@ class Path(SamplePath):
         super().__init__(samples, replications, first)
         self.start = first
         self.settled = False
-        self.rough_points, self.next_noise_test = 0, samples.space.dimension + 2
 
     @property
     def lowest(self) -> int:
@@ -45,6 +44,16 @@ class _Jump:
     chances: float = c.BISECTIONS
 
 
+def _jump_between(region: TrustRegion, steps: list[Array], gains: Array) -> _Jump | None:
+    """Among the steps of one batch: the gains keep their slope up to the best step, and then fall."""
+    lengths = np.linalg.norm(region.z(np.array(steps)) - region.centre, axis=1)
+    order = np.argsort(lengths)
+    slopes, best = (gains[: len(steps)] / lengths)[order], int(gains[order].argmax())
+    if 0 < best < len(steps) - 1 and abs(slopes[best] - slopes[0]) < c.STRAIGHT * slopes[best]:
+        return _Jump(region.z(steps[order[best + 1]]), slopes[best])
+    return None
+
+
 class Descent:
     def __init__(self, path: Path, centre: int, radius: float, rng: np.random.Generator) -> None:
         self._path, self._samples, self._search, self._rng = path, path.samples, path.samples.search, rng
@@ -53,7 +62,7 @@ class Descent:
         self._centre, self._radius, self._widest = centre, radius, radius
         self._axes: Array = np.eye(self._n)
         self._tries = 0  # points without success at this radius
-        self._stalled = 0  # points without any progress
+        self._rough_points = 0  # in rough rounds, since the last progress
         self._needs_geometry = False
         self._jump: _Jump | None = None
 
@@ -90,12 +99,10 @@ class Descent:
                 yield from self._bisect(local, self._jump)
             elif not local.is_rough():
                 yield from self._smooth_round(local)
-            elif (yield from self._is_noisy(local)):
-                return Ending.NOISY
-            else:
+            elif self._rough_points <= max(c.ROUGH_POINTS * (self._n + 1), self._batch):
                 yield from self._rough_round(local)
-                if self._stalled > max(c.STALL_EACH * self._n + c.STALL_BASE, 2 * self._batch):
-                    return Ending.STALLED
+            else:
+                return Ending.NOISY if (yield from self._is_noisy(local)) else Ending.ROUGH
             self._axes = local.reshaped(c.RESHAPE * min(self._batch, c.RESHAPE_POINTS))
             if rival is not None and self._is_behind(local, rival):
                 return Ending.GIVEN_UP
@@ -105,7 +112,7 @@ class Descent:
         """Between its kinks and steps a rough path is smooth. Follow it there, for as long as that pays."""
         patience = (2 * self._n + 6) // self._batch + 1  # rounds: enough for a new model, and a few steps
         trail = [self._samples.values[self._centre, 0]]
-        worth = c.POLISH_GAIN * abs(self._samples.values[self._path.start, 0] - trail[0])
+        worth = c.WORTHWHILE * abs(self._samples.values[self._path.start, 0] - trail[0])
         while self._radius > tolerance and not self._search.halted:
             if len(trail) > patience and not trail[-1 - patience] - trail[-1] > worth:
                 return
@@ -119,7 +126,7 @@ class Descent:
         # And a single replication may like a bound that the others would not.
         approach = 1.0 if self._batch == 1 and self._search.plan.replications else c.PATH_APPROACH
         model = self._fitter.through(self.region, self._centre)
-        return Assessment(model, self._samples, self._rng, 0.0, approach)
+        return Assessment(model, self._samples, self._rng, approach)
 
     def _smooth_round(self, local: Assessment) -> Asking[None]:
         """The classical round: try the model's step, and fill the batch with geometry-improving points."""
@@ -151,6 +158,7 @@ class Descent:
             factor = (c.GROWTH if ratio > c.VERY_SUCCESSFUL else 1) * np.linalg.norm(steps[best])
             self._radius = min(self._radius * np.clip(factor, c.LEAST_FACTOR, c.MOST_FACTOR), c.FURTHEST)
             self._tries = 0
+            self._jump = _jump_between(local.model.region, steps, gains) if winner == best else None
         elif steps and winner is None and step.length > c.ON_THE_EDGE and surprising:
             beyond = local.model.region.z(step.u)
             self._jump = _Jump(beyond, step.decrease / float(np.linalg.norm(beyond - self.region.centre)))
@@ -164,42 +172,41 @@ class Descent:
     def _steps(self, local: Assessment) -> list[Array]:
         step, steps = local.step, [local.step.u]
         for length in c.OTHER_LENGTHS[: self._batch // c.POINTS_PER_STEP]:
-            u = local.subproblem.solve(length if length > 1 else length * step.length).u
-            if min(np.linalg.norm(u - other) for other in (*steps, 0 * u)) > c.DISTINCT_STEP * step.length:
-                steps.append(u)
+            solved = local.subproblem.solve(length if length > 1 else length * step.length).u
+            for u in solved, local.permitted.nearest(length * step.u):  # else search along the line
+                if (
+                    min(np.linalg.norm(u - other) for other in (*steps, 0 * u))
+                    > c.DISTINCT_STEP * step.length
+                ):
+                    steps.append(u)
+                    break
         return steps
 
     def _is_noisy(self, local: Assessment) -> Asking[bool]:
-        """Now and then, simulate very near the centre. Only noise shows there, and not a kink."""
-        path, y = self._path, self._samples.y[self._centre]
-        path.rough_points += self._batch
-        if path.rough_points <= path.next_noise_test:
-            return False
-        path.next_noise_test = c.NOISE_TEST_BACKOFF * path.rough_points
+        """Simulate very near the centre, where only noise shows, and not a kink. Then repeat the centre."""
         self._explain("the path is rough, so it tests very near the centre for noise")
+        x, y, noisy = self._samples.x[self._centre], self._samples.y[self._centre], True
         for length in c.NOISE_TEST_STEPS:
-            (row,) = yield from path.simulate([local.model.region.z(length * local.candidates[-1])])
-            if row is None:
-                return False
+            (row,) = yield from self._path.simulate([local.model.region.z(length * local.candidates[-1])])
+            if row is None or row == self._centre:
+                noisy = False
+                break
             change, y = (self._samples.y[row] - y)[local.model.columns], self._samples.y[row]
             if abs(local.weights @ np.nan_to_num(change)) <= c.NOISE_SHARE * local.roughness:
                 return False
-        return True
+        return not (yield from self._search.repeats(x)) or noisy
 
     def _rough_round(self, local: Assessment) -> Asking[None]:
         """On a rough path a failed step says little, so the radius follows the points that were chosen."""
         self._explain("the path is rough, so it samples where the expected improvement is greatest")
-        points = local.improvement_points(self._batch, *c.IMPROVEMENT_LENGTHS)
+        points = local.improvement_points(self._batch)
+        self._rough_points += len(points)
         _, winner = yield from self._try(local, points)
         pace = c.ROUGH_PACE * min(self._batch, 2)
         self._radius *= (np.linalg.norm(points[winner or 0]) / c.ROUGH_LENGTH) ** pace
-        if winner is not None:
-            self._widest = max(self._widest, self._radius)
-            return
-        diagnosis, share = local.diagnosis()
-        self._radius = min(c.ROUGH_DECAY * self._radius, self._widest)
-        if diagnosis is Diagnosis.WRONG and self._tries > self._n:
-            self._radius, self._tries = self._radius * max(share, c.SHRINK), 0
+        if winner is None:
+            self._radius = min(c.ROUGH_DECAY * self._radius, self._widest)
+        self._widest = max(self._widest, self._radius)
 
     def _bisect(self, local: Assessment, jump: _Jump) -> Asking[None]:
         """Look for the jump, for as long as the gains keep to the slope before it."""
@@ -222,10 +229,9 @@ class Descent:
         here = merit(values[self._centre])
         gains = np.array([-np.inf if row is None else here - merit(values[row]) for row in rows])
         self._tries += len(rows)
-        self._stalled += len(rows)
         if (row := rows[winner := int(gains.argmax())]) is None or gains[winner] <= 0:
             return gains, None
-        self._centre, self._stalled = row, 0
+        self._centre, self._rough_points = row, 0
         return gains, winner
 
     def _is_behind(self, local: Assessment, rival: int) -> bool:

@@ -17,23 +17,28 @@ from qso.solvers.neighbours import held, neighbours
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.geometry import permitted_steps
-from qso.solvers.trust.model import Model, ModelFitter, TrustRegion, local_scale
+from qso.solvers.trust.model import LocalModel, ModelFitter, TrustRegion, local_scale
 from qso.solvers.trust.subproblem import Subproblem
 
 
 def spread(samples: Samples) -> float:
-    """How much the objective differs from the answer's at the stored points that are not very near it."""
+    """How much the objective differs from the answer's at the stored points round it.
+
+    Those very near it do not count, nor do those beyond the start, where exploration may find huge values.
+    """
     best = samples.search.history[-1]
     if not len(samples):
         return 0.0
     distances = np.linalg.norm(samples.z - samples.space.z(best.x), axis=1)
-    elsewhere = samples.values[distances >= min(c.ELSEWHERE, distances.max()), 0]
+    least = min(c.ELSEWHERE, distances.max())
+    most = max(c.NEAR, float(np.linalg.norm(samples.space.z(best.x))), distances[distances >= least].min())
+    elsewhere = samples.values[(distances >= least) & (distances <= c.SPREAD_REACH * most), 0]
     return float(np.quantile(np.abs(elsewhere - best.fun), c.SPREAD_QUANTILE))
 
 
 def upper_bound(samples: Samples, x: Array) -> float | None:
     """At 95%. None if too few different values are known near x, or there are too many variables."""
-    search, space, length = samples.search, samples.space, samples.search.plan.replications
+    search, space, length = samples.search, samples.space, samples.search.path_length
     if not space.dimension:
         return 0.0
     if (gain := _gain_of_whole_steps(samples, x)) is not None:
@@ -58,7 +63,7 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
 
 def _gain_of_whole_steps(samples: Samples, x: Array) -> float | None:
     """It needs no model if x and all its whole neighbours were simulated on the one sample path."""
-    search, length = samples.search, samples.search.plan.replications
+    search, length = samples.search, samples.search.path_length
     if not (length and samples.space.integers):
         return None
     points = [search.store[point] for point in [x, *neighbours(samples.space, x)]]
@@ -82,7 +87,7 @@ def _regions(samples: Samples, z: Array) -> list[TrustRegion]:
     return regions
 
 
-def _gains(model: Model, samples: Samples, count: int, rng: np.random.Generator) -> Array:
+def _gains(model: LocalModel, samples: Samples, count: int, rng: np.random.Generator) -> Array:
     """For each of `count` draws, how much lower its objective gets within `NEAR`."""
     region, origin, gains = model.region, 0 * model.region.centre, []
     outcomes = (point.outputs.values() for point in samples.search.store.points.values())
@@ -99,7 +104,7 @@ def _gains(model: Model, samples: Samples, count: int, rng: np.random.Generator)
     return np.maximum(gains, 0.0)
 
 
-def _draws(model: Model, count: int, rng: np.random.Generator) -> Iterator[Model]:
+def _draws(model: LocalModel, count: int, rng: np.random.Generator) -> Iterator[LocalModel]:
     mean = model.outputs
     each = [error_draws(model.sites, fit, model.data[:, own], count, rng) for own, fit in model.fits]
     for errors in zip(*each, strict=True):

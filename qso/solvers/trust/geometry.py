@@ -56,14 +56,18 @@ def greatest_variance(covariance: Array, count: int, known: int = 0) -> list[int
     return picked[known:]
 
 
+def expected_improvement(gains: Array, errors: Array) -> Array:
+    """The mean of the positive part of normal gains."""
+    t = np.clip(gains / errors, c.LEAST_Z_SCORE, 1e30)
+    return np.asarray(errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi)))
+
+
 def greatest_expected_improvement(gains: Array, covariance: Array, count: int) -> list[int]:
     """Pick points one by one by their expected improvement, taking each pick to turn out as expected."""
     covariance = covariance.copy()
     picked: list[int] = []
     for _ in range(min(count, len(gains))):
-        errors = np.sqrt(np.maximum(np.diag(covariance), c.TINY))
-        t = np.clip(gains / errors, c.LEAST_Z_SCORE, 1e30)
-        improvement = errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi))
+        improvement = expected_improvement(gains, np.sqrt(np.maximum(np.diag(covariance), c.TINY)))
         improvement[picked] = -np.inf
         picked.append(best := int(improvement.argmax()))
         gains = gains - max(gains[best], 0.0)
@@ -86,8 +90,6 @@ def axis_design(dimension: int, rng: np.random.Generator, batch: int, taken: int
     return np.vstack([axes, -axes, others])[: dimension + -(dimension + taken) % batch]
 
 
-def simplex(dimension: int, rng: np.random.Generator) -> Array:
-    """The corners of a regular simplex on the unit sphere, turned at random."""
-    corners = rng.standard_normal((dimension + 1, dimension))
-    corners, _ = np.linalg.qr(corners - corners.mean(axis=0))
-    return corners * rng.choice([-1, 1], dimension) * np.sqrt((dimension + 1) / dimension)
+def in_ball(points: Array, radius: float) -> Array:
+    """Those outside it are drawn in to its edge."""
+    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True) / radius, 1.0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -56,24 +57,35 @@ class TrustRegion:
         return Polytope(faces / norms[:, None], np.where(room > c.AT_A_BOUND, approach * room, room))
 
 
+class Approximation(Protocol):
+    """Of the outputs in use, as functions of u."""
+
+    @property
+    def value(self) -> Array:
+        """At u = 0, as is the Jacobian."""
+
+    @property
+    def jacobian(self) -> Array: ...
+
+    def __call__(self, u: Array, /) -> Array: ...
+
+    def slopes(self, u: Array, /) -> Array: ...
+
+
+Outputs = TypeVar("Outputs", bound=Approximation, covariant=True)
+
+
 @dataclass(frozen=True)
-class Model:
-    """The outputs in use as quadratics in u, with the known objective and constraints applied exactly."""
+class Model(Generic[Outputs]):
+    """Approximate outputs, with the known objective and constraints applied exactly."""
 
     region: TrustRegion
     space: Space
     functions: ProblemFunctions
-    outputs: quadfit.Quadratic
-    fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
+    outputs: Outputs
     rows: Indices  # of the samples
     columns: Indices  # of the samples' outputs
-    sites: Sites
     data: Array  # at those rows and columns
-
-    @property
-    def steps(self) -> Array:
-        """The u of the rows."""
-        return self.sites.steps
 
     def values(self, u: Array, y: Array | None = None) -> Array:
         return self.functions.modelled(self.space.lift(self.region.z(u)), self.outputs(u) if y is None else y)
@@ -97,11 +109,16 @@ class Model:
         slopes[:, -c.SKETCH :] *= np.sqrt((y.size - len(self.rows)) / c.SKETCH)
         return slopes @ directions / sizes
 
-    def value_errors(self) -> Array:
-        errors = np.zeros_like(self.outputs.value)
-        for outputs, fit in self.fits:
-            errors[outputs] = fit.sizes * fit.value_error
-        return errors
+
+@dataclass(frozen=True)
+class LocalModel(Model[quadfit.Quadratic]):
+    fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
+    sites: Sites
+
+    @property
+    def steps(self) -> Array:
+        """The u of the rows."""
+        return self.sites.steps
 
 
 class ModelFitter:
@@ -112,9 +129,9 @@ class ModelFitter:
         self._variances: dict[int, Array] = {}
         self._radius = 1.0
 
-    def through(self, region: TrustRegion, centre: int) -> Model:
+    def through(self, region: TrustRegion, centre: int) -> LocalModel:
         """Models of the nearest points that pass through the row at the centre."""
-        n, m = region.centre.size, self._columns().size
+        n, m = region.centre.size, columns_in_use(self._samples).size
         distances = np.linalg.norm(region.u(self._samples.z), axis=1)
         enough = 3 * quadfit.coefficient_count(n) // 2 + 2 * n + 4  # to fit a quadratic, and to judge it
         most = min(enough, max(c.PATH_ROWS, c.PATH_ROWS_EACH * n))
@@ -122,36 +139,22 @@ class ModelFitter:
         separately = m <= c.SEPARATE_OUTPUTS and m * len(rows) <= c.SEPARATE_ENTRIES
         return self._fit(region, rows, separately, c.PATH_PASSES, centre)
 
-    def smoothed(self, region: TrustRegion) -> Model:
+    def smoothed(self, region: TrustRegion) -> LocalModel:
         """Models of the rows that count most: the near, the long and the recent."""
         samples, n = self._samples, region.centre.size
         distances = np.linalg.norm(region.u(samples.z), axis=1)
         ranks = np.maximum(distances, c.NOISY_NEAR) / np.sqrt(samples.lengths)
         ranks -= c.RECENCY * np.arange(len(samples))
         rows = _nearest(distances, ranks, c.NOISY_REACH, 2 * n + 2, max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * n))
-        return self._fit(region, rows, self._columns().size <= c.SEPARATE_OUTPUTS, c.NOISY_PASSES)
-
-    def all_outputs(self, model: Model, u: Array, y: Array) -> Array:
-        """`y` for the model's outputs, and for the others an estimate at u from a fit that they share."""
-        data = self._samples.y[model.rows]
-        estimates = np.full(data.shape[1], np.nan)
-        others = np.setdiff1d(np.flatnonzero(np.isfinite(data).all(axis=0)), model.columns)
-        if others.size:
-            fit = regress(model.sites, data[:, others], passes=0)
-            estimates[others] = fit.value + (fit.jacobian + fit.hessian @ u / 2) @ u
-        estimates[model.columns] = y
-        return estimates
-
-    def _columns(self) -> Indices:
-        """The outputs in use. If there are none, one is fitted all the same, to guide the sampling."""
-        used = np.flatnonzero(self._samples.search.functions.used)
-        return used if used.size else np.flatnonzero(np.isfinite(self._samples.y[0]))[:1]
+        return self._fit(
+            region, rows, columns_in_use(self._samples).size <= c.SEPARATE_OUTPUTS, c.NOISY_PASSES
+        )
 
     def _fit(
         self, region: TrustRegion, rows: Indices, separately: bool, passes: int, centre: int | None = None
-    ) -> Model:
+    ) -> LocalModel:
         """Outputs that are not fitted `separately` share their variances, and so one factorisation."""
-        samples, n, columns = self._samples, region.centre.size, self._columns()
+        samples, n, columns = self._samples, region.centre.size, columns_in_use(self._samples)
         sites = Sites.of(region.u(samples.z[rows]), samples.paths[rows], samples.lengths[rows])
         data, fits = imputed(samples.y[np.ix_(rows, columns)]), []
         for outputs in [[j] for j in range(columns.size)] if separately else [list(range(columns.size))]:
@@ -167,9 +170,33 @@ class ModelFitter:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
         quadratic = quadfit.Quadratic(np.zeros(n), level, slopes, hessian)
         functions = samples.search.functions.restricted(columns, nearest)
-        return Model(region, samples.space, functions, quadratic, fits, rows, columns, sites, data)
+        return LocalModel(region, samples.space, functions, quadratic, rows, columns, data, fits, sites)
 
 
 def _nearest(distances: Array, ranks: Array, reach: float, fewest: int, most: int) -> Indices:
     order = np.argsort(ranks, kind="stable")
     return order[distances[order] <= max(reach, np.sort(distances)[:fewest][-1])][:most]
+
+
+def columns_in_use(samples: Samples) -> Indices:
+    """If no output is in use, one is fitted all the same, to guide the sampling."""
+    used = np.flatnonzero(samples.search.functions.used)
+    return used if used.size else np.flatnonzero(np.isfinite(samples.y[0]))[:1]
+
+
+def all_outputs(samples: Samples, model: Model[Approximation], u: Array, y: Array) -> Array:
+    """`y` for the model's outputs, and for the others an estimate at u from a fit that they share."""
+    rows, data = model.rows, samples.y[model.rows]
+    estimates = np.full(data.shape[1], np.nan)
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(data).all(axis=0)), model.columns)
+    if others.size:
+        sites = Sites.of(model.region.u(samples.z[rows]) - u, samples.paths[rows], samples.lengths[rows])
+        estimates[others] = regress(sites, data[:, others], passes=0).value
+    estimates[model.columns] = y
+    return estimates
+
+
+def fit_statistics(observed: Array, residuals: Array) -> tuple[float, ...]:
+    """The thesis's R², W² and skewness."""
+    found = quadfit.r_squared(observed, residuals), quadfit.w_squared(residuals), quadfit.skewness(residuals)
+    return tuple(map(float, found))

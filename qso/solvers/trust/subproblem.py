@@ -7,10 +7,12 @@ import numpy as np
 from scipy import optimize
 
 from qso.core.arrays import Array
+from qso.core.problem import Linear
 from qso.numerics.differences import jacobian
 from qso.numerics.polytope import Polytope
+from qso.quadfit import Quadratic
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.model import Model
+from qso.solvers.trust.model import Approximation, Model
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,16 @@ def ball_minimum(gradient: Array, hessian: Array, radius: float) -> Array:
 class Subproblem:
     """`margins` tighten the inequality constraints."""
 
-    def __init__(self, model: Model, permitted: Polytope, margins: Array | float = 0.0) -> None:
+    def __init__(
+        self, model: Model[Approximation], permitted: Polytope, margins: Array | float = 0.0
+    ) -> None:
         self._model, self._permitted = model, permitted
         functions, n = model.functions, model.region.centre.size
         margins = np.minimum(margins, (functions.upper - functions.lower) / 2)
         self._lower, self._upper = functions.lower + margins, functions.upper - margins
         self._memo: tuple[bytes, Array] = (b"", np.empty(0))
         self._here = model.values(np.zeros(n))
-        slopes = self._jacobian(np.zeros(n))
+        slopes = self.jacobian(np.zeros(n))
         # Each function's unit is its change over the region.
         probes = np.array([model.values(u) for u in np.outer([1, -1], np.ones(n) / np.sqrt(n))]) - self._here
         changes = np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
@@ -90,11 +94,12 @@ class Subproblem:
         multipliers = np.eye(self._here.size)[0]
         u: Array = np.zeros(n)
         start = u
-        if model.functions.is_output:
+        solved = False
+        if model.functions.is_output and isinstance(model.outputs, Quadratic):
             u = ball_minimum(model.outputs.jacobian[0], model.outputs.hessian[0], radius)
             start = self._permitted.nearest(u)
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
-        solved = model.functions.is_output and self._permitted.holds(u) and not model.space.curved
+            solved = self._permitted.holds(u) and not model.space.curved
         if np.isfinite(self._here).all() and not self.no_direction and not solved:
             u, multipliers = self._by_sqp(start, radius)
             u = self._permitted.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), c.TINY)))
@@ -109,6 +114,24 @@ class Subproblem:
         merit = Merit(self._lower, self._upper, self._units[1:], float(penalty))
         decrease = float(merit(self._here) - merit(there)) if np.isfinite(there).all() else 0.0
         return Step(u if decrease > 0 else np.zeros(n), max(0.0, decrease), merit, multipliers)
+
+    def whole(self, u: Array) -> Array | None:
+        """The best whole point x near u on the tangents there. Plain rounding would break the constraints."""
+        space, region = self._model.space, self._model.region
+        x, values = space.lift(region.z(u)), self._model.values(u)
+        if not (self._lower.size and np.isfinite(values).all()):
+            return None
+        per_x = np.linalg.pinv(region.radius * space.tangent(x) @ region.axes)
+        slopes = self.jacobian(u) @ per_x / self._units[:, None]
+        limits = (
+            (side - values[1:]) / self._units[1:] + slopes[1:] @ x for side in (self._lower, self._upper)
+        )
+        room = np.where(
+            np.isin(range(x.size), space.integers),
+            c.WHOLE_STEPS,
+            c.WHOLE_ROOM * region.radius * space.scale_at(x),
+        )
+        return space.cheapest(slopes[0], Linear(slopes[1:], *limits), x - room, x + room)
 
     def _by_sqp(self, start: Array, radius: float) -> tuple[Array, Array]:
         """The last variable is by how much the constraints are missed, so there is always a solution."""
@@ -137,7 +160,7 @@ class Subproblem:
 
         def slack_jacobian(v: Array) -> Array:
             curved = region.radius * space.curved_slack(region.z(v[:n]))[1] @ region.axes / lengths[:, None]
-            by_u = np.vstack([signs @ self._jacobian(v[:n]), -faces, curved, -v[:n] / radius, np.zeros(n)])
+            by_u = np.vstack([signs @ self.jacobian(v[:n]), -faces, curved, -v[:n] / radius, np.zeros(n)])
             exact = np.zeros(len(faces) + len(curved) + 1)
             return np.column_stack([by_u, np.concatenate([np.ones(len(signs)), exact, [1]])])
 
@@ -146,7 +169,7 @@ class Subproblem:
             found = optimize.minimize(
                 lambda v: (values(v)[0] - here[0]) / units[0] + c.ELASTIC * v[n],
                 np.append(start, missed - least),
-                jac=lambda v: np.append(self._jacobian(v[:n])[0] / units[0], c.ELASTIC),
+                jac=lambda v: np.append(self.jacobian(v[:n])[0] / units[0], c.ELASTIC),
                 method="slsqp",
                 constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
                 options=c.SQP_OPTIONS,
@@ -154,11 +177,11 @@ class Subproblem:
         multipliers = np.eye(here.size)[0] - units[0] * np.nan_to_num(found.multipliers[: len(signs)]) @ signs
         return np.nan_to_num(found.x[:n], posinf=0.0, neginf=0.0), multipliers
 
-    def _jacobian(self, u: Array) -> Array:
+    def jacobian(self, u: Array) -> Array:
         """Of (f, c), by the chain rule: the outputs' part is exact, and the cheap part differenced."""
         if self._memo[0] != u.tobytes():
             model, region = self._model, self._model.region
-            slopes: Array = model.outputs.jacobian + model.outputs.hessian @ u
+            slopes: Array = model.outputs.slopes(u)
             if not model.functions.is_output:
                 h = min(max(c.DIFFERENCE_IN_SCALES / region.radius, c.DIFFERENCE), c.LONGEST_DIFFERENCE)
                 x, y = model.space.lift(region.z(u)), model.outputs(u)

@@ -1,0 +1,43 @@
+"""Monotone transformations that make an output easier to model: shifted logarithms of either sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qso.core.arrays import Array
+
+LINEAR = 1e-6  # a bend that changes nothing, and still divides
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Maps [low, high] onto [0, 1] by w = log(1 + (eᵇ − 1) p) / b, where p is the share of the way.
+
+    The bend b is the logarithm of the ratio of the slopes at the two ends. A positive one compresses high
+    values, as a logarithm does, and a negative one low values. The units and zero of y do not matter.
+    """
+
+    low: Array
+    high: Array
+    bend: float = LINEAR
+
+    def __call__(self, y: Array, bend: Array | None = None) -> Array:
+        """For y within the range. Another `bend` may be tried, or many at once."""
+        b, width = (
+            self.bend if bend is None else bend,
+            np.where(self.high > self.low, self.high - self.low, 1),
+        )
+        up = np.where(b > 0, y - self.low, self.high - y) / width
+        w = np.log1p(np.expm1(np.abs(b)) * up) / np.abs(b)
+        return np.where(b > 0, w, 1 - w)
+
+    def inverse(self, w: Array) -> Array:
+        """Beyond the range it follows its tangents, since the data say nothing of a floor or a blow-up."""
+        inside, b = np.clip(w, 0.0, 1.0), abs(self.bend)
+        up = np.expm1(b * (inside if self.bend > 0 else 1 - inside)) / np.expm1(b) * (self.high - self.low)
+        return (self.low + up if self.bend > 0 else self.high - up) + (w - inside) * self.slope(inside)
+
+    def slope(self, w: Array) -> Array:
+        """Of the inverse."""
+        b = self.bend
+        return (self.high - self.low) * b * np.exp(b * np.clip(w, 0.0, 1.0)) / np.expm1(b)
