@@ -82,12 +82,18 @@ def test_one_lucky_value_is_no_success():
 
 
 def test_an_answer_at_which_most_replications_fail_is_named():
+    result = qso.minimize(
+        lambda x, run: np.nan if luck(x, run).random() < 0.7 else bowl(x), [0, 0], budget=100, validate=20
+    )
+    assert (result.success, "replications at the answer failed" in result.message) == (False, True)
+
+
+def test_a_failure_rate_that_grows_along_the_descent_is_not_followed():
     def simulate(x, run):
         return np.nan if luck(x, run).random() < x[0] / 6 else -x[0] + x[1] ** 2 + run.numpy(0).normal(0, 0.1)
 
     result = qso.minimize(simulate, [1, 1], bounds=[(0, 5), (-2, 2)], budget=600, seed=2)
-    assert result.x[0] > 3
-    assert (result.success, "replications at the answer failed" in result.message) == (False, True)
+    assert result.x[0] < 3
 
 
 def test_random_failures_are_not_taken_for_the_edge_of_the_region():

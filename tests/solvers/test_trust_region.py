@@ -72,7 +72,7 @@ def test_paths_are_lengthened_only_when_noise_asks_for_it():
             calls.append(x.tobytes())
             return optimize.rosen(x + run.numpy(0).normal(0, spread, 2)) + 100 * run.numpy(1).normal()
 
-        qso.minimize(simulate, [-1.2, 1], budget=250, validate=0)
+        qso.minimize(simulate, [-1.2, 1], budget=400, validate=0)
         return len(calls) / len(set(calls))
 
     assert longest(0.0) < 1.3 < 1.6 < longest(0.3)

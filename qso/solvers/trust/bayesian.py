@@ -66,14 +66,11 @@ class BayesianSearch:
                 return search.stop(None, True)
             before, length = search.nfev, self._length()
             flat = not np.ptp(found.rater.model.data, axis=0).any()
-            if flat or self._unexplored:  # step 8d
-                groups = self._scatter(length)
-            else:
-                groups = self._plan(found, length)
+            groups = self._scatter(length) if flat or self._unexplored else self._plan(found, length)  # 8d
             yield from self._samples.simulate_each(groups)
             if search.nfev == before and not search.halted and len(self._rounds) > 1:
                 return search.stop("all the points that it would try are known", True)
-            if flat:  # step 8e
+            if flat:  # 8e
                 self.radius = min(c.WIDEN * self.radius, c.WIDEST * self._widest())
             else:
                 self._adapt(found.contrast(length), search.nfev - before)
@@ -178,6 +175,9 @@ class BayesianSearch:
         radius = self.radius * np.exp(-pressure * min(c.PACE * spent / (self._n + 1), c.FASTEST_PACE))
         self.radius = min(
             max(radius, c.LEAST_GRIDS * self._space.grid(self._centre)), max(self.radius, self._widest())
+        )
+        self._search.explain(
+            "radius %.3g, since the outputs differ by %.2g times their noise", self.radius, contrast
         )
         self._effort += spent * (pressure < c.NOISELESS_PRESSURE)
 
