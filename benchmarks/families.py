@@ -183,6 +183,7 @@ def outliers(rng):
 TUNING = {f.__name__: f for f in (bowl, wells, stock, queues, stairs, decades, breakdowns, edges)}
 HELD_OUT = {f.__name__: f for f in (valley, yields, decay, ripples, cliff, outliers)}
 BUDGET = 30  # simulations for each variable, and for one more
+FLOOR = 0.01
 
 
 class Instance:
@@ -231,3 +232,8 @@ def score(family, seed, batch=1):
         validate=0,
     )
     return case.gap(case.unit(result.x))
+
+
+def overall(means):
+    """The geometric mean of the families' mean gaps, with a floor so that no one family decides it."""
+    return np.exp(np.log(np.add(means, FLOOR)).mean(axis=0))

@@ -114,10 +114,7 @@ OUTER, CONTRAST = 0.8, 10  # the quantile of the outer rivals, and the noises by
 PRESSURES, NOISELESS_PRESSURE = (-1, 3), 2.5  # limits on the logarithm of the miss; above it, rows stay short
 PACE, FASTEST_PACE = 0.04, 0.1  # for n + 1 simulations and for a round: a small budget stays global
 WIDEN, WIDEST, LEAST_GRIDS = 1.5, 100, 2  # where all outputs are the same; the least radius, in whole steps
-EARLIER, PROGRESS_ERRORS = (
-    0.7,
-    3,
-)  # it has not settled if it has gained so clearly since this share of its run
+EARLIER, PROGRESS_ERRORS = 0.7, 3  # a gain this clear since this share of the run means it has not settled
 PROGRESS_SHARE = 1e-3  # unless that gain is below this share of the whole
 FALLBACK_CAUTION = 2.5  # standard errors inside its limits, for a point that replaces an infeasible answer
 
@@ -129,7 +126,8 @@ TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, a
 
 # The gap of an answer.
 NEAR = 0.5  # scales: the gap is what could be gained within this distance
-DRAWS, DRAWS_TO_CHOOSE = 19, 3  # the largest of 19 is exceeded 1 time in 20; a few pick the best region
+GAP_CONFIDENCE, DRAWS_TO_CHOOSE = 0.95, 3  # a few draws pick the best region
+PATH_DRAWS, NOISY_DRAWS = 19, 79  # the fewest for that quantile; more under noise, where verdicts are closer
 INFLATION = 1.15  # of the errors, as the answer and the variances were both chosen to suit the same data
 GAP_RADIUS_RATIO, LEAST_GAP_RADIUS = 6, 1e-5  # between the regions that are tried, and scales
 GAP_REACH, SPARE_POINTS = 2, 3  # within which a region needs points, and how many more than n

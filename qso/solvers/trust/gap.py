@@ -57,7 +57,8 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
         return None
     if len(models) > 1:  # on draws of its own, or the choice would favour a lucky bound
         models.sort(key=lambda model: _gains(model, samples, c.DRAWS_TO_CHOOSE, rng).max())
-    bound = float(_gains(models[0], samples, c.DRAWS, rng).max())
+    gains = _gains(models[0], samples, c.PATH_DRAWS if length else c.NOISY_DRAWS, rng)
+    bound = float(np.quantile(gains, c.GAP_CONFIDENCE, method="weibull"))
     return bound if np.isfinite(bound) else None
 
 
