@@ -57,7 +57,7 @@ def journal_cost(rows):
         with open_run(simulator, Context(run_dir=folder, variables=list("abcde"))) as run:
             search = Search(Problem.stated(np.zeros(5)), Plan(rows, 50, 0, 1))
             for batch in batches:
-                run.drive(search.simulate((x, 0) for x in batch))
+                run.finish(search.simulate((x, 0) for x in batch))
         assert run.replayed == rows
 
     with tempfile.TemporaryDirectory(dir=".") as name:

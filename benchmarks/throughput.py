@@ -43,7 +43,7 @@ def batches_through(master, simulate):
 
         def batch(size):
             requests = [(np.array([float(next(_fresh))]), 0) for _ in range(size)]
-            return timed(lambda: run.drive(search.simulate(requests)))
+            return timed(lambda: run.finish(search.simulate(requests)))
 
         yield batch
 

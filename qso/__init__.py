@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qso.core.result import Gradient, Result, Selection
     from qso.core.streams import Run
     from qso.driver.api import gradient, minimize
+    from qso.driver.optimizer import Optimizer, Trial
     from qso.driver.scipy_adapter import scipy_method
     from qso.driver.selection import select
     from qso.experiment import compare
@@ -27,6 +28,7 @@ _HOMES = {
     "core.result": ("Gradient", "Result", "Selection"),
     "core.streams": ("Run",),
     "driver.api": ("gradient", "minimize"),
+    "driver.optimizer": ("Optimizer", "Trial"),
     "driver.scipy_adapter": ("scipy_method",),
     "driver.selection": ("select",),
     "experiment": ("compare",),
@@ -41,12 +43,14 @@ __all__ = [
     "Gradient",
     "JournalError",
     "Master",
+    "Optimizer",
     "ProblemError",
     "QsoError",
     "Result",
     "Run",
     "Selection",
     "SimulationError",
+    "Trial",
     "__version__",
     "compare",
     "figures",

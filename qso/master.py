@@ -21,6 +21,7 @@ from qso.simulators.identity import holds_generator
 from qso.simulators.packing import find_files, pack
 
 MAX_LOCAL_WORKERS = 1024
+_COPY_DELAY = 10.0  # seconds: an asynchronous solver that has new work for a free worker hands it over sooner
 
 
 class Backend(Protocol):
@@ -141,11 +142,18 @@ class Master:
             raise
         return [outcomes[task] for task in tasks]
 
-    def _session(self, simulator: Simulator, timeout: float | None, name: str = "") -> Session:
+    @property
+    def _is_inline(self) -> bool:
+        return self._backend is None
+
+    def _session(
+        self, simulator: Simulator, timeout: float | None, name: str = "", asynchronous: bool = False
+    ) -> Session:
         """For qso's own entry points."""
         if not self._finalizer.alive:
             raise ProblemError("this Master is closed; use it inside its `with` block")
         terms = replace(self._terms, timeout=None if timeout is None else positive("timeout", timeout))
+        terms = replace(terms, copy_delay=_COPY_DELAY * asynchronous)
         if (backend := self._backend) is None:
             if timeout is not None:
                 raise ProblemError("a timeout needs a worker process to kill; use Master(workers=1) or more")

@@ -1,13 +1,13 @@
-"""Both directions between qso and SimOpt (the `simopt` extra), whose problems are used as they are."""
+"""Links to other tools: SimOpt in both directions (the `simopt` extra), and gest-api (the `gest` extra)."""
 
+from importlib import import_module
 from typing import Any
 
 PREFIX = "simopt:"
+_HOMES = {"SimOptSolver": "solver", "GestGenerator": "gest"}
 
 
 def __getattr__(name: str) -> Any:
-    if name != "SimOptSolver":
+    if name not in _HOMES:
         raise AttributeError(f"module 'qso.bridge' has no attribute {name!r}")
-    from qso.bridge.solver import SimOptSolver
-
-    return SimOptSolver
+    return getattr(import_module(f"qso.bridge.{_HOMES[name]}"), name)

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import time
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -119,9 +120,10 @@ def check(study: Study, json: Json = False, **run: Any) -> None:
 @_with_run_options()
 def run(study: Study, json: Json = False, verbose: Verbose = False, **run: Any) -> int:
     """Optimise a study. The same command again resumes it."""
+    started = time.monotonic()  # the imports count towards a time limit
     from qso.cli.run import run_study
 
-    return run_study(Request(study, verbose=verbose, **run), json)
+    return run_study(Request(study, verbose=verbose, **run), json, started)
 
 
 @app.command("eval")

@@ -65,7 +65,10 @@ def _examine(case: Opened) -> dict[str, Any]:
             )
         reproducible = _same(first, again)
         responds, doubt = _try_nearby(space, first, reproducible, partial(_simulate, run, seed))
-        plan, workers = plan_for(study.settings, simulator, space, run), max(master.workers, 1)
+        plan, workers = (
+            plan_for(study.settings, simulator, space, None, master.workers),
+            max(master.workers, 1),
+        )
 
     values, seconds = functions(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
     return {
@@ -82,7 +85,7 @@ def _examine(case: Opened) -> dict[str, Any]:
         "warnings": [*study.warnings, *doubt],
         "budget": plan.budget,
         "workers": workers,
-        "total_seconds": seconds * math.ceil(plan.budget / min(workers, plan.batch)),
+        "total_seconds": seconds * math.ceil(plan.budget / min(workers, study.settings.batch or workers)),
     }
 
 

@@ -6,7 +6,7 @@ from qso.cli.summary import counted, duration
 from qso.cli.terminal import prints_to_stderr
 from qso.core.errors import ProblemError, QsoError, positive
 from qso.execution import service
-from qso.study.schema import seconds
+from qso.formats.durations import seconds
 
 
 def start(address: str, workers: int | None, idle_timeout: str | None) -> None:

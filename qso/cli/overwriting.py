@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from qso.core.errors import ProblemError, QsoError
+from qso.storage import backlog
 from qso.storage.journal import FILE, Reader
 
-_KEPT = (FILE, f"{FILE}-journal", f"{FILE}-wal", "lock")
+_KEPT = (FILE, f"{FILE}-journal", f"{FILE}-wal", backlog.FILE, "lock")
 
 
 def refuse_to_overwrite(output: Path | None, inputs: Iterable[Path]) -> None:

@@ -64,6 +64,7 @@ class Terms:
     timeout: float | None = None
     retries: int = 2
     copies: bool = True
+    copy_delay: float = 0.0  # seconds after a result in which free workers are kept for new tasks
     known_good: Task | None = None  # a task that has succeeded before
 
 

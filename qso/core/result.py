@@ -19,6 +19,7 @@ class Status(IntEnum):
     UNBOUNDED = 5
     FAILING = 6
     UNCERTAIN = 7
+    RUNNING = 8
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import sys
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +23,7 @@ from qso.core.returned import fields_of
 from qso.core.settings import read_table
 from qso.core.warmstart import read_evaluations
 from qso.driver.loop import Context, open_run
-from qso.driver.optimisation import optimise
+from qso.driver.optimisation import optimise, time_limit_for
 from qso.driver.planning import Settings, space_for
 from qso.master import Master
 from qso.simulators.function import Simulator
@@ -56,6 +57,8 @@ def minimize(
     starts: int = 1,
     log: bool | Sequence[bool | None] | None = None,
     failure_value: float | None = None,
+    asynchronous: bool = False,
+    time_limit: float | str | None = None,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
@@ -82,7 +85,10 @@ def minimize(
         starts: Searches from spread-out starts, which share the workers and the budget.
         log: Whether to search each variable on a log scale; by default, if its bounds span decades.
         failure_value: An output that stands for a failure, such as 1e20.
+        asynchronous: Give each free worker a new simulation at once. The answer then depends on their order.
+        time_limit: Seconds, or a text such as "8h", validation included. On SLURM, what the job has left.
     """
+    started = time.monotonic()
     settings = Settings.stated(
         budget=budget,
         method=method,
@@ -93,17 +99,31 @@ def minimize(
         validate=validate,
         starts=starts,
         options=options,
+        asynchronous=asynchronous,
+        time_limit=time_limit,
     )
-    simulator = Simulator.of(simulate).with_failure_value(failure_value)
-    problem = Problem.stated(x0, bounds, objective, constraints, integers, log)
+    simulator, problem = (
+        Simulator.of(simulate),
+        Problem.stated(x0, bounds, objective, constraints, integers, log),
+    )
+    simulator, problem = stated_problem(simulator, problem, x0, warm_start, failure_value)
+    where = None if run_dir is None else Path(run_dir).absolute()
+    context = Context(workers, where, time_limit=time_limit_for(settings, started))
+    return optimise(simulator, problem, settings, context, callback)
+
+
+def stated_problem(
+    simulator: Simulator, problem: Problem, x0: ArrayLike, warm_start: Any, failure_value: float | None
+) -> tuple[Simulator, Problem]:
+    """Each with what it has to know of the other."""
+    simulator = simulator.with_failure_value(failure_value)
     names = (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
     earlier = read_evaluations(warm_start, problem.start.size, names, simulator.failure_value)
     needed = _needed(problem, simulator)
     simulator, problem = simulator.for_problem(replace(problem, warm_start=earlier), needed)
     for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
         logging.getLogger("qso").warning("%s", warning)
-    context = Context(workers, None if run_dir is None else Path(run_dir).absolute())
-    return optimise(simulator, problem, settings, context, callback)
+    return simulator, problem
 
 
 def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:

@@ -1,37 +1,200 @@
-"""An optimisation: replay the journal, drive a solver, publish its answers, and validate the last."""
+"""An optimisation, asked and told: replay the journal, search, and validate the answer."""
 
 import logging
-import math
+import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qso.core.messages import Attempt, Failure, Task
+from qso.core.messages import Failure, Task
 from qso.core.problem import Problem
-from qso.core.result import Result, Status, Step
+from qso.core.result import Result, Status
+from qso.driver import validate
+from qso.driver.asktell import AskTell
 from qso.driver.conclusion import conclude
+from qso.driver.leg import Callback, Leg, Watch, describe
 from qso.driver.loop import Context, Run, open_run
-from qso.driver.planning import Settings, plan_for, review, space_for, tell_log_scales
-from qso.driver.threads import solver_arithmetic
-from qso.driver.verdict import ensure_answer, result_so_far, step_of
+from qso.driver.pace import TimeLimit
+from qso.driver.planning import Settings, plan_for, review, space_for
+from qso.driver.verdict import ensure_answer, provisional, unanswered
+from qso.execution import slurm
 from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.simulators.function import Simulator
-from qso.solvers import multistart, scaling
-from qso.solvers.protocol import Ask, Asking, Stop
-from qso.solvers.search import Incumbent, Plan, Search
-from qso.solvers.start import best_stored
 from qso.solvers.store import VALIDATION
-from qso.storage.journal import Recommendation
 from qso.storage.rundir import jsonable
 
 log = logging.getLogger("qso")
 
-Callback = Callable[[Step], object]
-Watch = Callable[[Search, Run], None]
+_OUT_OF_TIME = "out of time"  # a fact: the validation was of an answer that will not stand
+_MOST_IDLE = 0.25  # of the workers' time
+_TRIVIAL = 0.005  # seconds: with quicker simulations it is qso's own work that keeps workers waiting
+
+
+class Optimisation:
+    """`optimise` adds a master to this, and `qso.Optimizer` hands its tasks to the user."""
+
+    def __init__(
+        self,
+        run: AskTell,
+        problem: Problem,
+        settings: Settings,
+        context: Context,
+        callback: Callback | None,
+        limit: TimeLimit | None,
+        watch: Watch = lambda search, run: None,
+    ) -> None:
+        self._run, self._problem, self._settings, self._context = run, problem, settings, context
+        self._callback, self._limit, self._watch = callback, limit, watch
+        self._leg: Leg
+        self._searching, self._noted = True, False
+        self._answer: Result | None = None
+        self._error: Exception | None = None
+
+    def open(self, simulator: Simulator, space: Space, workers: int) -> None:
+        """Replay the journal. If the solver departs from it, begin a new leg."""
+        run, journal, settings = self._run, self._run.journal, self._settings
+        self.plan = plan = plan_for(settings, simulator, space, journal, workers)
+        if (units := _kept_units(self._problem, run)) is not None:
+            self._problem = replace(self._problem, log=(False,) * units.size, units=units)
+            space = Space(self._problem)
+        if journal and journal.fact(_OUT_OF_TIME):
+            journal.write_off(VALIDATION)
+        stated = {"method": settings.method.name, "options": settings.options.model_dump(exclude_unset=True)}
+        ended = (journal and journal.fact("result")) or {}
+        facts = {"settings": asdict(plan) | stated, "result": None, _OUT_OF_TIME: False}
+        run.note(problem=describe(self._problem, space, self._context), **facts)
+
+        def next_leg() -> Leg:
+            self._leg = Leg(run, self._problem, plan, settings, self._context, self._callback, self._watch)
+            return self._leg
+
+        while not next_leg().retraces(space):
+            assert journal
+            run.load()
+            if next_leg().reopens(space, settled=ended.get("status") == Status.CONVERGED):
+                break
+            log.warning("the search no longer retraces the journal; going on from its best simulation")
+            journal.write_off(VALIDATION)
+            journal.begin_leg([task for task in run.out if task.replication < VALIDATION])
+            run.load()
+
+    def ask(self, count: int) -> list[Task]:
+        tasks: list[Task] = []
+        while self._prepare(count - len(tasks)) and (more := self._run.ask(count - len(tasks))):
+            tasks += more
+        return tasks
+
+    def is_done(self, free: int) -> bool:
+        """If nothing is out, finding that out takes planning for so many workers."""
+        self._prepare(0 if self._run.out else free)
+        if (done := self._answer is not None and not self._run.out) and not self._noted:
+            result, self._noted = self.result(), True
+            fields = {
+                name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs", "gap")
+            }
+            fields["validation"] = result.validation and asdict(result.validation)
+            self._run.note(result=jsonable(fields | ({} if result.history else {"x": None})))
+        return done
+
+    def result(self, status: Status = Status.RUNNING, message: str = "the run is not done yet") -> Result:
+        """The status and message are for a run that has no answer yet."""
+        run, search = self._run, self._leg.search
+        result = self._answer or provisional(search, list(run.arrived.items()), status, message)
+        others = [*run.arrived.values(), *run.stored.values()]
+        failures = search.failures + sum(isinstance(outcome, Failure) for outcome in others)
+        return replace(result, nfev=search.nfev + len(others), failures=failures, rounds=run.rounds)
+
+    def note_interrupt(self, interrupt: KeyboardInterrupt) -> None:
+        if hasattr(self, "_leg") and (result := self.result(Status.INTERRUPTED, "interrupted")).history:
+            interrupt.add_note(f"The best point so far:\n{result}")
+            interrupt.result = result  # type: ignore[attr-defined]
+
+    def _prepare(self, free: int) -> bool:
+        """Go from search to validation to answer, as far as these workers need. False once it is there."""
+        if self._error:  # the solver ended with it, and must not seem to have ended well
+            raise self._error
+        try:
+            while self._answer is None:
+                if self._is_out_of_time():
+                    self._run.run_out_of_time()
+                elif free:
+                    self._run.prepare(free)
+                if not self._run.ended:
+                    return True
+                self._next_stage()
+        except Exception as error:
+            self._error = error
+            raise
+        return False
+
+    def _next_stage(self) -> None:
+        run, leg, search = self._run, self._leg, self._leg.search
+        if self._searching and search.out_of_time and not (search.history or search.nfev > search.failures):
+            self._answer = unanswered(
+                search.problem, Status.BUDGET, "the time ran out before a simulation succeeded"
+            )
+        elif self._searching and not leg.stopped:
+            space, stop = leg.ending or run.value
+            ensure_answer(search, space)
+            leg.publish()
+            if search.out_of_time:
+                run.note(**{_OUT_OF_TIME: True})
+            count, self._searching = self._replications(search.out_of_time), False
+            if not leg.stopped:
+                leg.close()
+                run.begin(conclude(search, run, space, stop, count), search.plan.asynchronous)
+        elif leg.stopped:
+            run.abandon()
+            self._answer = provisional(search, [], Status.STOPPED, "stopped by the callback")
+        else:
+            self._answer = run.value
+            leg.publish()
+
+    def _replications(self, out_of_time: bool) -> int:
+        """Of the answer. Where the time limit ends the search, they go by what was simulated within it."""
+        asked, budget = self._settings.validate, self.plan.budget
+        if out_of_time:
+            budget = min(budget, max(self._run.pace.count, validate.LEAST_BUDGET))
+        return validate.replications_for(budget, asked) if self.plan.reserve else 0
+
+    def _is_out_of_time(self) -> bool:
+        if not self._limit or self._run.ended:
+            return False
+        simulations, stages = validate.cost(self._replications(True)), 1 + bool(self._problem.constraints)
+        needed = self._run.pace.to_conclude(simulations, stages) if self._searching else 0.0
+        return self._limit.is_near(self._run.pace, needed)
+
+
+def prepare(
+    simulator: Simulator, problem: Problem, settings: Settings, context: Context
+) -> tuple[Space, Context] | Result:
+    """The space to search and the whole context; or the result, if no point is permitted."""
+    try:
+        space = space_for(problem, settings.method)
+    except EmptyRegion:
+        return unanswered(
+            problem, Status.INFEASIBLE, "infeasible: no point meets the bounds and linear constraints"
+        )
+    review(simulator, problem, space, context.variables)
+    return space, replace(
+        context,
+        variables=context.variables or [f"x{i}" for i in range(problem.start.size)],
+        seed=settings.seed,
+        timeout=settings.timeout,
+        same_simulator=context.same_simulator or settings.same_simulator,
+        asynchronous=settings.asynchronous,
+    )
+
+
+def time_limit_for(settings: Settings, started: float) -> TimeLimit | None:
+    """The one that was set, or else what a SLURM job has left."""
+    if settings.time_limit:
+        return TimeLimit(settings.time_limit, started)
+    left = slurm.seconds_left()
+    return None if left is None else TimeLimit(left, time.monotonic())
 
 
 def optimise(
@@ -41,205 +204,40 @@ def optimise(
     context: Context,
     callback: Callback | None = None,
     watch: Watch = lambda search, run: None,
+    advise: Callable[[str], object] = log.warning,
 ) -> Result:
-    try:
-        space = space_for(problem, settings.method)
-    except EmptyRegion:
-        message = "infeasible: no point meets the bounds and linear constraints"
-        start = np.clip(problem.start, problem.lower, problem.upper)
-        return Result(start, np.nan, {}, int(Status.INFEASIBLE), message, nfev=0)
-
-    review(simulator, problem, space, context.variables)
-    names = context.variables or [f"x{i}" for i in range(problem.start.size)]
-    same = context.same_simulator or settings.same_simulator
-    named = replace(
-        context, variables=names, seed=settings.seed, timeout=settings.timeout, same_simulator=same
-    )
-    with open_run(simulator, named, table=False) as run:
-        plan = plan_for(settings, simulator, space, run)
-        if (units := _kept_units(problem, run)) is not None:
-            space = Space(problem := replace(problem, log=(False,) * units.size, units=units))
-        stated = {"method": settings.method.name, "options": settings.options.model_dump(exclude_unset=True)}
-        ended = (run.journal and run.journal.fact("result")) or {}
-        run.note(problem=_describe(problem, space, context), settings=asdict(plan) | stated, result=None)
-        leg = partial(_Leg, run, problem, plan, settings, context, callback, watch)
-        while (result := leg().run(space)) is None:
-            assert run.journal
-            run.load()
-            if result := leg().reopen(space, settled=ended.get("status") == Status.CONVERGED):
-                break
-            log.warning("the search no longer retraces the journal; going on from its best simulation")
-            run.journal.write_off(VALIDATION)
-            run.journal.begin_leg()
-            run.load()
-        fields = {name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs", "gap")}
-        run.note(result=jsonable(fields | {"validation": result.validation and asdict(result.validation)}))
-        return result
-
-
-class _Leg:
-    """A search from its beginning. What the journal held then is known at once, and the rest is replayed."""
-
-    def __init__(
-        self,
-        run: Run,
-        problem: Problem,
-        plan: Plan,
-        settings: Settings,
-        context: Context,
-        callback: Callback | None,
-        watch: Watch,
-    ) -> None:
-        self._run, self._settings, self._context, self._callback = run, settings, context, callback
-        journal = run.journal
-        leg, inherits = journal.leg() if journal else (0, 0)
-        self._search = search = Search(problem, plan, leg)
-        run.rounds = 0
-        self._inherit(inherits)
-        self._unreplayed = sum(task.replication < VALIDATION for task in run.stored)
-        written_off = (journal and journal.fact("written off")) or 0
-        search.limit = max(search.limit - written_off, search.nfev + self._unreplayed)
-        self._last: object = None  # the entry that was written last
-        self._written, self._published, self._stopped, self._warned = 0, 0, False, False
-        run.replayed, run.may_run, run.inspect = search.nfev, self._may_run, self._inspect
-        run.watch = lambda done, total: watch(search, run)
-
-    def run(self, space: Space) -> Result | None:
-        """None if the solver leaves the path that the journal holds."""
-        search, run = self._search, self._run
+    if isinstance(prepared := prepare(simulator, problem, settings, context), Result):
+        return prepared
+    space, context = prepared
+    with open_run(simulator, context, table=False) as run:
+        limit = context.time_limit and replace(context.time_limit, killable=not run.master._is_inline)
+        optimisation = Optimisation(run, problem, settings, context, callback, limit, watch)
         try:
-            ended = run.drive(self._solve(space))
-            if ended and not self._unreplayed:
-                ensure_answer(search, ended[0])
-                self._publish()
-            if self._stopped:
-                return result_so_far(search, run.rounds, Status.STOPPED, "stopped by the callback")
-            return self._conclude(*ended) if ended and not self._unreplayed else None
+            optimisation.open(simulator, space, run.master.workers)
+            run.serve(optimisation.ask, settings.batch)
         except KeyboardInterrupt as interrupt:
-            search.take_in(list(run.arrived.items()))
-            if (search.plan.replications or not search.history) and (best := best_stored(search, space)):
-                search.recommend(best.x, best.y)
-            if search.history:
-                result = result_so_far(search, run.rounds, Status.INTERRUPTED, "interrupted")
-                interrupt.add_note(f"The best point so far:\n{result}")
-                interrupt.result = result  # type: ignore[attr-defined]
+            optimisation.note_interrupt(interrupt)
             raise
-
-    def reopen(self, space: Space, settled: bool) -> Result | None:
-        """Judge the journal's own answer, if it is a noisy one and no budget is left to check another."""
-        search, run, plan = self._search, self._run, self._search.plan
-        assert run.journal
-        steps = run.journal.recommendations()
-        if not (plan.stochastic and steps) or plan.budget - run.journal.count() > plan.reserve:
-            return None
-        self._inherit(math.inf)
-        self._unreplayed, run.replayed = 0, search.nfev
-        for step in steps:
-            x, y = np.array(step.x), search.functions.layout.vector(step.outputs)
-            values = search.functions(x, y)
-            now = Incumbent(step.nfev, x, y, float(values[0]), search.functions.violation(values))
-            if not np.allclose([now.fun, now.violation], [step.fun, step.violation], rtol=1e-9, atol=0):
-                return None  # it answers another problem
-            search.history.append(now)
-        return self._conclude(space, Stop(None, settled)) if space.holds(now.x) else None
-
-    def _inherit(self, last: float) -> None:
-        """Know the search's simulations up to this row of the journal at once."""
-        run, search = self._run, self._search
-        for row in run.journal.simulations(up_to=last) if run.journal else ():
-            if (
-                task := Task(row.x, search.plan.seed, row.replication)
-            ) in run.stored and row.replication < VALIDATION:
-                search.take_in([(task, run.stored.pop(task))])
-                run.rounds = max(run.rounds, row.round)
-
-    def _solve(self, stated: Space) -> Asking[tuple[Space, Stop]]:
-        search, settings = self._search, self._settings
-        space = yield from scaling.measured(search, stated)
-        tell_log_scales(search.problem, space, self._context.variables)
-        if space is not stated:
-            self._run.note(problem=_describe(search.problem, space, self._context))
-
-        def method(own: Search) -> Asking[Stop]:
-            return settings.method.solve(own, space, settings.options)
-
-        several = settings.starts > 1 and space.dimension
-        solver = multistart.solve(search, space, method, settings.starts) if several else method(search)
-        return space, (yield from solver)
-
-    def _conclude(self, space: Space, stop: Stop) -> Result:
-        result = conclude(self._search, self._run, space, stop, self._settings.validate)
-        self._publish()
-        return result
-
-    def _may_run(self, ask: Ask) -> bool:
-        self._publish()
-        stored = sum(task in self._run.stored and task.replication < VALIDATION for task in ask.tasks)
-        if self._stopped or stored < min(len(ask.tasks), self._unreplayed):
-            return False
-        self._unreplayed -= stored
-        return True
-
-    def _publish(self) -> None:
-        """Hand new answers to the journal and the callback. The last one may have been revised."""
-        search, journal = self._search, self._run.journal
-        for entry in search.history[self._published :]:
-            self._published += 1
-            if self._callback and _asks_to_stop(self._callback, step_of(search, entry)):
-                self._stopped, search.history = True, search.history[: self._published]
-                break
-        if journal and not self._unreplayed:  # a replay that goes astray must not overwrite the answers
-            for position in range(max(self._written - 1, 0), len(search.history)):
-                nfev, x, y, fun, violation = entry = search.history[position]
-                if entry is not self._last:
-                    outputs = search.functions.layout.outputs(y)
-                    journal.recommend(position, Recommendation(nfev, x.tolist(), fun, outputs, violation))
-                self._last, self._written = entry, position + 1
-        for fit in search.fits:
-            if journal:
-                with solver_arithmetic():
-                    journal.note_fit(fit.nfev, fit.radius, fit.statistics())
-        search.fits.clear()
-        self._run.watch(0, 0)
-
-    def _inspect(self, task: Task, attempt: Attempt) -> Attempt:
-        """The first failure is told at once: it may be a bug, and the next simulations may take hours."""
-        outcome = self._search.store.judged(np.array(task.x), attempt.outcome)
-        if attempt.final and isinstance(outcome, Failure):
-            level = logging.INFO if self._warned else logging.WARNING
-            x = ", ".join(f"{value:.6g}" for value in task.x)
-            log.log(level, "the simulation at x = [%s] failed: %s", x, outcome.headline)
-            self._warned = True
-        return attempt._replace(outcome=outcome)
+        optimisation.is_done(0)
+        if advice := _advice_on_idleness(run, settings, optimisation.plan.batch):
+            advise(advice)
+        return optimisation.result()
 
 
-def _asks_to_stop(callback: Callback, step: Step) -> bool:
-    try:
-        answer = callback(step)
-    except StopIteration:
-        return True
-    return answer is True or answer is np.True_
+def _advice_on_idleness(run: Run, settings: Settings, batch: int) -> str | None:
+    if settings.asynchronous or run.pace.mean < _TRIVIAL or (workers := run.master.workers) < 2:
+        return None
+    if (idle := run.pace.idle_share(workers)) <= _MOST_IDLE:
+        return None
+    needs = [f"a batch of {workers}"] * (batch < workers)
+    needs += ["the default method"] * (not settings.method.asynchronous)
+    advice = "set asynchronous to true" + f", with {' and '.join(needs)}" * bool(needs)
+    return f"the {workers} workers were idle for {idle:.0%} of the time; to keep them busy, {advice}"
 
 
-def _kept_units(problem: Problem, run: Run) -> Any:
+def _kept_units(problem: Problem, run: AskTell) -> Any:
     """A run whose scales were not qso's to choose keeps them, so that it replays. Format 1 began so."""
     journal = run.journal
     before = (journal and journal.has_outputs() and journal.fact("problem")) or {}
     same = all(before.get(key) == jsonable(getattr(problem, key)) for key in ("start", "lower", "upper"))
     return np.array(before["scale"]) if same and "log" not in before and not any(problem.log) else None
-
-
-def _describe(problem: Problem, space: Space, context: Context) -> Any:
-    facts = {
-        "start": problem.start,
-        "lower": problem.lower,
-        "upper": problem.upper,
-        "scale": space.scale,
-        "integers": [i in problem.integers for i in range(problem.start.size)],
-        "linear": asdict(problem.linear),
-    }
-    if problem.units is None:
-        facts |= {"log": space.log.tolist(), "units": space.units}
-    return jsonable(
-        facts | {"name": context.name, "nonlinear": len(problem.constraints), **context.statement}
-    )

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ import numpy as np
 from qso.core.errors import JournalError, ProblemError, listed, positive, whole
 from qso.core.problem import Problem
 from qso.core.settings import Table, read_table
-from qso.driver.loop import Run
 from qso.driver.threads import solver_arithmetic
 from qso.driver.validate import cost, replications_for
+from qso.formats.durations import seconds
 from qso.numerics.space import Space
 from qso.simulators.function import Simulator
 from qso.solvers.methods import Method, choose
 from qso.solvers.search import Plan
 from qso.solvers.store import VALIDATION
+from qso.storage.journal import Journal
 
 log = logging.getLogger("qso")
 
@@ -40,6 +42,8 @@ class Settings:
     same_simulator: bool
     validate: int | None
     starts: int
+    asynchronous: bool = False
+    time_limit: float | None = None
 
     @classmethod
     def stated(
@@ -54,6 +58,8 @@ class Settings:
         validate: Any = "auto",
         starts: Any = 1,
         options: Mapping[str, Any] | None = None,
+        asynchronous: Any = False,
+        time_limit: Any = None,
     ) -> "Settings":
         if whole("seed", seed, 0) > MAX_SEED:
             raise ProblemError(f"seed: must be at most {MAX_SEED}")
@@ -70,7 +76,16 @@ class Settings:
             same_simulator,
             None if validate == "auto" else whole("validate", validate, 0),
             whole("starts", starts, 1),
+            bool(asynchronous),
+            None if time_limit is None else _duration("time_limit", time_limit),
         )
+        if not isinstance(asynchronous, bool | np.bool_):
+            raise ProblemError(f"asynchronous: must be true or false, not {asynchronous!r}")
+        if asynchronous and not chosen.asynchronous:
+            raise ProblemError(
+                f"asynchronous: method {chosen.name!r} cannot be, as it needs all of a batch to go on; "
+                "use the default method"
+            )
         if settings.validate == 1:
             raise ProblemError("validate: an interval needs at least 2 replications")
         if settings.starts > min(MAX_STARTS, settings.budget or MAX_STARTS):
@@ -80,6 +95,15 @@ class Settings:
                 f"budget: {budget} cannot pay for the {replications} replications of one point"
             )
         return settings
+
+
+def _duration(name: str, given: Any) -> float:
+    try:
+        return positive(name, given.total_seconds() if isinstance(given, timedelta) else seconds(given))
+    except ProblemError:
+        raise
+    except ValueError as error:
+        raise ProblemError(f"{name}: {error}") from None
 
 
 def space_for(problem: Problem, method: Method) -> Space:
@@ -124,9 +148,10 @@ def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> Non
         log.warning("searching on a log scale, as the bounds span decades: %s; %s turns that off", shown, off)
 
 
-def plan_for(settings: Settings, simulator: Simulator, space: Space, run: Run) -> Plan:
+def plan_for(
+    settings: Settings, simulator: Simulator, space: Space, journal: Journal | None, workers: int
+) -> Plan:
     """A resumed run keeps the batch and budget that it had, unless others are asked for."""
-    journal, workers = run.journal, run.master.workers
     before = (journal and journal.has_outputs() and journal.fact("settings")) or {}
     replications = settings.replications if simulator.stochastic else 1
     default = settings.method.default_budget(space.dimension) * (replications or 5) * settings.starts
@@ -145,7 +170,11 @@ def plan_for(settings: Settings, simulator: Simulator, space: Space, run: Run) -
         )
     if journal and before.get("budget", budget) < budget:
         journal.write_off(VALIDATION)
-    if not (settings.batch or before or workers):
+    if not (settings.batch or before or workers or settings.asynchronous):
         log.warning("the cluster has no workers yet, so simulations will run one at a time; set `batch`")
-    batch = settings.batch or before.get("batch") or max(workers, 1)
-    return Plan(budget, batch, settings.seed, replications, simulator.stochastic, reserve)
+    batch = settings.batch or (not before.get("asynchronous") and before.get("batch")) or max(workers, 1)
+    if settings.asynchronous:  # the search follows the workers that there are
+        batch = settings.batch or 1
+    return Plan(
+        budget, batch, settings.seed, replications, simulator.stochastic, reserve, settings.asynchronous
+    )

@@ -10,11 +10,12 @@ from qso.solvers.search import Requests, Search
 from qso.solvers.store import VALIDATION
 
 CONFIDENCE = 0.95
+LEAST_BUDGET = 20  # a smaller one is all needed for the search
 
 
 def replications_for(budget: int, asked: int | None) -> int:
     """A tenth of the budget, unless a number is asked for or the budget is too small for an interval."""
-    return (min(max(budget // 10, 3), 500) if budget >= 20 else 0) if asked is None else asked
+    return (min(max(budget // 10, 3), 500) if budget >= LEAST_BUDGET else 0) if asked is None else asked
 
 
 def cost(replications: int) -> int:
@@ -27,10 +28,18 @@ def requests(x: Array, start: Array, replications: int) -> Requests:
     return [(point, r) for r in own for point in ((x, start) if r in pairs else (x,))]
 
 
-def validation(search: Search, x: Array, start: Array, replications: int) -> tuple[Validation, Array] | None:
-    """Returns the findings and the mean outputs, unless fewer than two replications could be had."""
+def validation(
+    search: Search, x: Array, start: Array, replications: int, unbroken: bool = False
+) -> tuple[Validation, Array] | None:
+    """Returns the findings and the mean outputs, unless fewer than two replications could be had.
+
+    With `unbroken`, none counts after the first that has not ended, or the quick ones would bias the mean.
+    """
     own, pairs = _replications(x, start, replications)
     here, there = search.store[x].outputs, search.store[start].outputs
+    if unbroken:
+        own = own[: next((i for i, r in enumerate(own) if r not in here), None)]
+        pairs = pairs[: next((i for i, r in enumerate(pairs) if r not in there or r not in own), None)]
     rows = np.array([y for r in own if (y := here.get(r)) is not None])
     if len(rows) < 2:
         return None

@@ -7,10 +7,11 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, SimulationError, listed
 from qso.core.outputs import LARGEST, labelled
+from qso.core.problem import Problem
 from qso.core.result import Result, Status, Step, Validation
 from qso.driver import validate
 from qso.numerics.space import Space
-from qso.solvers.protocol import Stop
+from qso.solvers.protocol import Results, Stop
 from qso.solvers.samples import Samples
 from qso.solvers.search import Incumbent, Search
 from qso.solvers.start import best_stored
@@ -28,10 +29,26 @@ def step_of(search: Search, entry: Incumbent) -> Step:
     return Step(entry.nfev, entry.x.copy(), entry.fun, outputs, entry.violation)
 
 
-def result_so_far(search: Search, rounds: int, status: Status, message: str) -> Result:
+def _result(search: Search, status: Status, message: str) -> Result:
     best, history = step_of(search, search.history[-1]), [step_of(search, entry) for entry in search.history]
-    counts = (search.nfev, search.failures, rounds)
-    return Result(best.x, best.fun, best.outputs, int(status), message, *counts, history=history)
+    return Result(best.x, best.fun, best.outputs, int(status), message, search.nfev, history=history)
+
+
+def unanswered(problem: Problem, status: Status, message: str) -> Result:
+    return Result(
+        np.clip(problem.start, problem.lower, problem.upper), np.nan, {}, int(status), message, nfev=0
+    )
+
+
+def provisional(search: Search, untold: Results, status: Status, message: str) -> Result:
+    """Of a search that has not ended, which is left as it is."""
+    if status is not Status.STOPPED and (search.plan.replications or not search.history):
+        search = search.copy()
+        search.take_in(untold)
+        best = best_stored(search, Space(search.problem))
+        if best and (best.replications == search.path_length or not search.history):
+            search.recommend(best.x, best.y)
+    return _result(search, status, message) if search.history else unanswered(search.problem, status, message)
 
 
 def ensure_answer(search: Search, space: Space) -> None:
@@ -55,11 +72,12 @@ def ensure_answer(search: Search, space: Space) -> None:
         )
 
 
-def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
+def judged(search: Search, space: Space, stop: Stop) -> Result:
     reason = "the search returns only to points that it knows" if search.stalled else stop.reason
     best, bound = search.history[-1], None
     if best.violation:
-        cause = "no point was found that meets" if reason else "the budget ran out before a point met"
+        spent = "time" if search.out_of_time else "budget"
+        cause = "no point was found that meets" if reason else f"the {spent} ran out before a point met"
         status = Status.INFEASIBLE
         miss = f"the nearest misses them by {best.violation:.3g} (relative)"
         message = f"infeasible: {cause} the constraints; {miss}"
@@ -79,7 +97,7 @@ def judged(search: Search, rounds: int, space: Space, stop: Stop) -> Result:
     if _never_changed(search):
         same = "every point gave the same outputs, so check that the variables reach the simulator"
         message = same if status in (Status.BUDGET, Status.UNCERTAIN) else f"{message}; {same}"
-    return replace(result_so_far(search, rounds, status, message), gap=bound)
+    return replace(_result(search, status, message), gap=bound)
 
 
 def _by_the_gap(
@@ -89,6 +107,17 @@ def _by_the_gap(
     budget = f"the budget of {search.plan.budget} simulations"
     gain = abs(search.history[0].fun - search.history[-1].fun)
     allowed = _SMALL_GAP * max(spread, gain) if settled or reason else _NEGLIGIBLE_GAP * spread
+    if search.out_of_time:
+        small = bound is not None and bound <= allowed
+        state = (
+            "the gap is small"
+            if small
+            else "the gap may be large"
+            if settled
+            else "the search had not settled"
+        )
+        message = f"the time limit was reached, and {state}; with its run directory, the same command goes on"
+        return Status.CONVERGED if small else Status.BUDGET, message
     if bound is not None and bound <= allowed:
         message = f"converged: {reason}" if reason else f"{budget} is used, and the gap is small"
         return Status.CONVERGED, message
@@ -126,12 +155,12 @@ def _never_changed(search: Search) -> bool:
     return bool(others) and all(np.array_equal(y, first[0], equal_nan=True) for own in others for y in own)
 
 
-def retreated(search: Search, rounds: int, refuted: list[str]) -> Result:
+def retreated(search: Search, refuted: list[str]) -> Result:
     message = (
         f"the search's answer failed validation ({listed(refuted)}), so this is the best simulated point "
         "that is likely to be feasible; raise the budget, and any fixed number of replications, to do better"
     )
-    return result_so_far(search, rounds, Status.UNCERTAIN, message)
+    return _result(search, Status.UNCERTAIN, message)
 
 
 def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:
@@ -143,6 +172,8 @@ def validated(result: Result, search: Search, found: tuple[Validation, Array] | 
         status, result = int(Status.FAILING), replace(result, message=failures)
     elif sum(failed) > max(1, _MANY_FAILURES * len(failed)):
         doubts.append(failures)
+    if search.out_of_time:
+        doubts.append("the time limit cut the validation short")
     if found is None:
         doubts.append("too few fresh replications could be had for an interval")
         return replace(result, status=status, message="; ".join([result.message, *doubts]))

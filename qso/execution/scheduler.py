@@ -100,6 +100,7 @@ class _Job:
         self.last_to_end = PriorityQueue(_Attempt.alone)
         self.typical: float | None = None  # seconds for a task at pace 1
         self.served = 0
+        self.copies_from = 0.0  # the time
         self.notes: set[str] = set()
         self.checking = False
         self.open = True
@@ -278,6 +279,9 @@ class Scheduler:
 
     def _copy_stragglers(self, job: _Job) -> None:
         """Give workers that nothing else needs a copy of a task that will be late, or already is."""
+        if self._now < job.copies_from and job.running:
+            self.alarm = min(self.alarm, job.copies_from)
+            return
         while (
             job.typical and not job.fresh and (oldest := job.oldest.first()) and (worker := self._take(job))
         ):
@@ -321,6 +325,7 @@ class Scheduler:
         worker.attempt = None
         task.attempts = tuple(other for other in task.attempts if other is not attempt)
         del job.running[attempt]
+        job.copies_from = self._now + job.terms.copy_delay
         if not task.wanted:
             return
         if isinstance(outcome, Failure):

@@ -1,5 +1,6 @@
 """A client's side of one job: send a batch, and wait until each task has its result."""
 
+import itertools
 import logging
 import queue
 from collections.abc import Callable, Mapping, Sequence
@@ -58,7 +59,7 @@ class ThreadLink:
         self._dispatcher.submit(self._job, orders)
 
     def collect(self, receive: Receiver) -> None:
-        receive(self.reports(timeout=1.0))  # not for ever: a signal may land on another thread
+        receive(self.reports(timeout=0.1))  # a signal may land on another thread, or a time limit come
 
     def reports(self, timeout: float) -> list[Report]:
         reports = []
@@ -116,36 +117,46 @@ class Session:
         self._connect = connect
         self.known_good: Task | None = None
         self._link: Link | None = None
-        self._submitted = 0
+        self._numbers = itertools.count()
+        self._pending: dict[int, Order] = {}
+        self._unsent: list[Order] = []
 
-    def run(
-        self,
-        tasks: Sequence[Task],
-        listen: Callable[[Updates], None],
-        checkpoints: Mapping[Task, bytes] | None = None,
-    ) -> None:
-        """Tell `listen` of each attempt and checkpoint as it comes, until every task has a final attempt."""
-        saved = checkpoints or {}
-        pending = {n: Order(n, task, saved.get(task)) for n, task in enumerate(tasks, self._submitted)}
-        self._submitted += len(tasks)
-        while pending:
-            try:
-                self._link = self._link or self._connect(self.known_good)
-                self._link.submit(list(pending.values()))
-                while pending:
-                    self._link.collect(lambda reports: self._receive(reports, pending, listen))
-            except LinkLost as loss:
-                log.warning("%s; going on from the %d unfinished simulations", loss, len(pending))
-                self.close()
+    def run(self, tasks: Sequence[Task], listen: Callable[[Updates], None]) -> None:
+        """Submit these, and collect until every task has a final attempt."""
+        self.submit(tasks, {})
+        while self._pending:
+            self.collect(listen)
+
+    def submit(self, tasks: Sequence[Task], checkpoints: Mapping[Task, bytes]) -> None:
+        orders = [Order(next(self._numbers), task, checkpoints.get(task)) for task in tasks]
+        self._pending |= {order.number: order for order in orders}
+        self._unsent += orders
+
+    def collect(self, listen: Callable[[Updates], None]) -> None:
+        """Wait briefly, and tell `listen` of the attempts and checkpoints that have come."""
+        try:
+            self._link = self._link or self._connect(self.known_good)
+            if self._unsent:
+                orders, self._unsent = self._unsent, []
+                self._link.submit(orders)
+            self._link.collect(lambda reports: self._receive(reports, listen))
+        except LinkLost as loss:
+            log.warning("%s; going on from the %d unfinished simulations", loss, len(self._pending))
+            self.close()
+            self._unsent = list(self._pending.values())
+
+    def cancel(self) -> None:
+        """Give up the unfinished simulations."""
+        if self._pending:
+            self._pending, self._unsent = {}, []
+            self.close()
 
     def close(self) -> None:
         if self._link:
             link, self._link = self._link, None
             link.close()
 
-    def _receive(
-        self, reports: list[Report], pending: dict[int, Order], listen: Callable[[Updates], None]
-    ) -> None:
+    def _receive(self, reports: list[Report], listen: Callable[[Updates], None]) -> None:
         updates: Updates = []
         abort = None
         for report in reports:
@@ -153,12 +164,12 @@ class Session:
                 log.warning("%s", report.text)
             elif isinstance(report, Abort):
                 abort = abort or report
-            elif order := pending.get(report.number):
+            elif order := self._pending.get(report.number):
                 updates.append((order.task, report))
                 if isinstance(report, Checkpoint):
-                    pending[report.number] = order._replace(checkpoint=report.state)
+                    self._pending[report.number] = order._replace(checkpoint=report.state)
                 elif report.final:
-                    del pending[report.number]
+                    del self._pending[report.number]
                     self.known_good = self.known_good if isinstance(report.outcome, Failure) else order.task
         if updates:
             listen(updates)

@@ -6,7 +6,7 @@ The smooth and rough terms are Matérn fields of orders 5/2 and 1/2, with a leng
 variances, the lengths and the warp are those of greatest posterior density. u has a mean square of 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -147,6 +147,19 @@ class Kriging:
         white = theta[[WHITE]] / length
         return covariance, new, white + _JITTER * _LEVEL * theta.sum()
 
+    def given(self, pending: Data) -> "Kriging":
+        """With further rows that turn out as expected, which changes the errors alone."""
+        data, theta = (
+            Data(*map(np.concatenate, zip(self.data, pending, strict=True))),
+            self.parameters.variances,
+        )
+        kernels = _Kernels(data.u, data.u, self.parameters.lengths)
+        covariance = kernels.common(theta) + _shared(data) * kernels.own(theta)
+        loadings = np.pad(self.loadings, ((0, len(pending.u)), (0, 0)))
+        return replace(
+            self, data=data, root=_inverse_root(covariance, theta[WHITE] / data.lengths), loadings=loadings
+        )
+
     @cached_property
     def residuals(self) -> Array:
         """What each row differs by from its prediction by the others."""
@@ -164,7 +177,7 @@ class Kriging:
 def krige(data: Data, y: Array, parameters: Parameters, passes: int, warped: bool = True) -> Kriging:
     """Fit k × m values, after improving the parameters by so many passes. Only a lone output is warped."""
     ends = y.min(axis=0), y.max(axis=0)
-    shared = (data.paths[:, None] == data.paths) / data.lengths * (np.ptp(data.paths) > 0)
+    shared = _shared(data)
     for remaining in range(passes, -1, -1):
         theta, kernels = parameters.variances, _Kernels(data.u, data.u, parameters.lengths)
         covariance = kernels.common(theta) + shared * kernels.own(theta)
@@ -185,6 +198,11 @@ def krige(data: Data, y: Array, parameters: Parameters, passes: int, warped: boo
     w = w + warp.bend * np.minimum(noise * scales / data.lengths[:, None], 1 / warp.bend**2) / 2
     loadings = root @ (root.T @ (w - w.mean(axis=0)))
     return Kriging(data, parameters, warp, w.mean(axis=0), np.sqrt(scales), root, loadings)
+
+
+def _shared(data: Data) -> Array:
+    """The factor on a path's effect, for each pair of rows. A lone path's cannot be told from the rest."""
+    return np.asarray((data.paths[:, None] == data.paths) / data.lengths * (np.ptp(data.paths) > 0))
 
 
 def _best_bend(warp: Warp, y: Array, root: Array, noise: float) -> float:

@@ -1,5 +1,6 @@
 """Choose among answers on replications of their own, so that the luckiest search does not win."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,8 @@ def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Arr
     if len(points) < 2 or first < 1:
         return None
     search.explain("it compares %d answers on fresh replications", len(points))
+    if search.plan.asynchronous:
+        return (yield from _in_one_stage(search, points, budget // len(points)))
     first = max(first, 2) if search.problem.constraints else 2
     if not (yield from search.simulate((x, CLEAN_UP + r) for r in range(first) for x in points)):
         return None
@@ -48,4 +51,25 @@ def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Arr
     x, y = rivals[best]
     longer = search.store[x].mean(range(CLEAN_UP, CLEAN_UP + len(observations.values[best])))
     search.recommend(x, y if longer is None or functions.violation(functions(x, longer)) else longer)
+    return x
+
+
+def _in_one_stage(search: Search, points: list[Array], count: int) -> Asking[Array | None]:
+    """OCBA's stages would keep workers waiting. Only an unbroken run of replications counts, slow or not."""
+    replications = range(CLEAN_UP, CLEAN_UP + count)
+
+    def complete() -> list[int]:
+        known = [search.store[x].outputs for x in points]
+        return list(itertools.takewhile(lambda r: all(r in own for own in known), replications))
+
+    yield from search.submit((x, r) for r in replications for x in points)
+    while search.pending and 2 * len(complete()) < count:
+        yield from search.wait()
+    sound = [r for r in complete() if all(search.store[x].outputs[r] is not None for x in points)]
+    functions = search.functions
+    means = [(x, y) for x in points if sound and (y := search.store[x].mean(sound)) is not None]
+    if not (rivals := [(x, y) for x, y in means if not functions.violation(functions(x, y))]):
+        return None
+    x, y = min(rivals, key=lambda rival: functions(*rival)[0])
+    search.recommend(x, y)
     return x

@@ -130,6 +130,7 @@ class Estimator:
         spread = np.linalg.svd(quadfit.design((stored - centre.z) / radius), compute_uv=False)
         unspanned = quadfit.coefficient_count(centre.z.size) - int((spread > 1e-4 * spread[0]).sum())
         if (count := max(missing, unspanned, at_least)) > 0:
+            count += -count % path.points_in_a_batch  # workers that would idle make the fit better
             reach = radius * self.options.sampling_fraction
             yield from self.sample(path, path.samples.space.sample(centre.z, reach, count, self.rng))
         return path.rows_near(centre.z, radius * (1 + 1e-9))

@@ -62,9 +62,15 @@ class _Minimisation:
         self.path, self.options, self.estimator = path, options, Estimator(options, rng)
 
     def sample(self, zs: Array) -> Asking[int | None]:
-        """The row of the first point."""
-        rows = yield from self.estimator.sample(self.path, zs)
-        self.path.recommend_best()
+        """The row of the first point. The batch's other places go to the fit that may be needed there."""
+        estimator, path, space = self.estimator, self.path, self.path.samples.space
+        spare = -len(zs) % path.points_in_a_batch
+        if spare and space.dimension and not path.rows_near(zs[0], self.options.same_point, norm=1):
+            reach = min(estimator.radius, estimator.ceiling) * self.options.sampling_fraction
+            centre = space.nearest(zs[0])
+            zs = np.vstack([zs, space.sample(centre, reach, spare, estimator.rng)])
+        rows = yield from estimator.sample(path, zs)
+        path.recommend_best()
         return rows[0]
 
     def run(self, start: Array) -> Asking[str | None]:

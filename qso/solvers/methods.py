@@ -25,12 +25,20 @@ class Method:
     integers: bool = True
     constraints: bool = True
     """Whether it takes those that are not linear."""
+    asynchronous: bool = False
 
 
 METHODS = {
     method.name: method
     for method in [
-        Method("trust-region", mixed.solve, trust.Options, lambda n: 100 * (n + 1), MOST_VARIABLES),
+        Method(
+            "trust-region",
+            mixed.solve,
+            trust.Options,
+            lambda n: 100 * (n + 1),
+            MOST_VARIABLES,
+            asynchronous=True,
+        ),
         Method(
             "gradient",
             gradient.solve,

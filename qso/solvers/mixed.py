@@ -4,16 +4,19 @@ It first treats them as continuous, though only whole points are simulated. What
 resolve is settled among the neighbours, and the other variables are tuned with the whole ones held.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from qso.core.arrays import Array
 from qso.numerics.polytope import EmptyRegion
 from qso.numerics.space import Space
 from qso.solvers import trust
+from qso.solvers.branches import run_branches
 from qso.solvers.neighbours import held, neighbours
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import SamplePath
-from qso.solvers.search import Search
+from qso.solvers.search import Search, Waiting
+from qso.solvers.start import at_random
 from qso.solvers.trust import constants as c
 
 
@@ -29,18 +32,25 @@ def solve(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
     )
     share = c.RELAXED_SHARE_IF_MIXED if mixed else c.RELAXED_SHARE
     relaxed = search.branch(search.start, max(int(budget * share), 1), leads=True)
-    yield from search.run_branches([trust.solve(relaxed, space, coarse)])
+    yield from run_branches(search, [trust.solve(relaxed, space, coarse)])
     if not relaxed.history:
         return Stop(None)
-    stop = Stop(None)
+    stop, rng = Stop(None), search.generator()
+
+    def near(x: Array) -> Waiting:
+        radius = c.SPARE_GRIDS * space.grid(z := space.z(x))
+        return at_random(space, z, radius, rng, search.plan.replications or 1)
+
     if search.path_length:
-        stop = yield from _search_neighbours(search, space, options, mixed)
-    if (yield from search.repeats(search.history[-1].x)):
+        stop = yield from _search_neighbours(search, space, options, mixed, near)
+    if (yield from search.repeats(x := search.history[-1].x, near(x))):
         return stop
     return (yield from trust.solve(search, space, options))
 
 
-def _search_neighbours(search: Search, space: Space, options: trust.Options, mixed: bool) -> Asking[Stop]:
+def _search_neighbours(
+    search: Search, space: Space, options: trust.Options, mixed: bool, near: Callable[[Array], Waiting]
+) -> Asking[Stop]:
     """On a sample path: the point itself, then its neighbours, then pairs of steps, while none is better."""
     length = search.plan.replications or 1
     local = options.model_copy(update={"restarts": 0, "radius": options.radius * c.TUNING_RADIUS})
@@ -54,7 +64,9 @@ def _search_neighbours(search: Search, space: Space, options: trust.Options, mix
     while level < 3 and best is not None:
         points = [best] if level == 0 else neighbours(space, best, pairs=level == 2)
         search.explain("it compares %d whole points at or near the best", len(points))
-        whole = yield from search.simulate((x, r) for x in points for r in range(length))
+        whole = yield from search.simulate(
+            [(x, r) for x in points for r in range(length)], waiting=near(best)
+        )
         for x in points if whole and mixed and level < 2 else ():
             if x[space.integers].tobytes() not in tuned:
                 tuned.add(x[space.integers].tobytes())
@@ -68,10 +80,8 @@ def _search_neighbours(search: Search, space: Space, options: trust.Options, mix
     return search.stop(None if best is None else "no whole neighbour is better", settled=level > 1)
 
 
-def _tune(
-    search: Search, space: Space, x: Array, options: trust.Options, leads: bool = False
-) -> Asking[None]:
+def _tune(search: Search, space: Space, x: Array, options: trust.Options) -> Asking[None]:
     with suppress(EmptyRegion):
         subspace = held(search.problem, space, x)
-        branch = search.branch(x, search.remaining, leads=leads)
-        yield from search.run_branches([trust.solve(branch, subspace, options)])
+        branch = search.branch(x, search.remaining)
+        yield from run_branches(search, [trust.solve(branch, subspace, options)])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from qso.core.arrays import Array
 from qso.numerics.space import Space
+from qso.solvers.branches import run_branches
 from qso.solvers.cleanup import clean_up
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.search import Search
@@ -13,7 +14,7 @@ _CLEAN_UP_SHARE = 0.15  # of the budget, to choose among noisy answers
 
 def solve(search: Search, space: Space, method: Callable[[Search], Asking[Stop]], count: int) -> Asking[Stop]:
     share = int(search.remaining * (1 - _CLEAN_UP_SHARE * search.plan.stochastic)) // count
-    starts, batch = [None, *_spread_out(search, space, count - 1)], -(-search.plan.batch // count)
+    starts, batch = [None, *_spread_out(search, space, count - 1)], -(-search.batch // count)
     branches = [search.branch(x, share, batch=batch) for x in starts]
 
     def ranked() -> list[Search]:
@@ -24,7 +25,7 @@ def solve(search: Search, space: Space, method: Callable[[Search], Asking[Stop]]
         for branch in ranked()[:1]:
             search.recommend(branch.history[-1].x, branch.history[-1].y)
 
-    stops = yield from search.run_branches([method(branch) for branch in branches], recommend_best)
+    stops = yield from run_branches(search, [method(branch) for branch in branches], recommend_best)
     if search.plan.stochastic:
         feasible = [branch.history[-1].x for branch in ranked() if not branch.history[-1].violation]
         yield from clean_up(search, feasible, int(_CLEAN_UP_SHARE * search.limit))

@@ -1,6 +1,6 @@
 """How a solver and the driver talk.
 
-A solver is a generator. It yields an `Ask` for new simulations, and is sent results: any of those
+A solver is a generator. It yields an `Ask` for new simulations, and is `Told` results: any of those
 that are still out, in any order. It may ask for nothing, to wait for more. It ends by returning.
 """
 
@@ -19,7 +19,17 @@ class Ask(NamedTuple):
 
 
 Results = Sequence[tuple[Task, Outcome]]
-Asking = Generator[Ask, Results, T]
+
+
+class Told(NamedTuple):
+    results: Results = ()
+    free: int = 0
+    """In an asynchronous run, how many workers wait for a simulation."""
+    out_of_time: bool = False
+    """What is still out will never come, and nothing more will be run."""
+
+
+Asking = Generator[Ask, Told, T]
 """A step of a solver that needs simulations, and then gives a T. Call it with `yield from`."""
 
 
@@ -33,9 +43,15 @@ class Stop(NamedTuple):
 
 
 def gather(tasks: Sequence[Task], rounds: int = 1) -> Asking[list[Outcome]]:
-    """Wait for a whole batch. The outcomes are in its order, so that no solver can tell which ended first."""
-    distinct = list(dict.fromkeys(tasks))
-    outcomes = dict((yield Ask(distinct, rounds)))
-    while len(outcomes) < len(distinct):
-        outcomes.update((yield Ask()))
+    """Wait for a whole batch, in a run that has no time limit."""
+    outcomes = dict((yield from whole_batch(list(dict.fromkeys(tasks)), rounds)).results)
     return [outcomes[task] for task in tasks]
+
+
+def whole_batch(tasks: Sequence[Task], rounds: int) -> Asking[Told]:
+    """The results are in the batch's order, so that no solver can tell which ended first."""
+    told = yield Ask(tasks, rounds)
+    outcomes = dict(told.results)
+    while len(outcomes) < len(tasks) and not told.out_of_time:
+        outcomes.update((told := (yield Ask())).results)
+    return told._replace(results=[(task, outcomes[task]) for task in tasks if task in outcomes])

@@ -1,7 +1,8 @@
 """The sample store as the rows of a regression, and one sample path among those rows."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,16 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.numerics.space import Space
 from qso.solvers.protocol import Asking
-from qso.solvers.search import Search
+from qso.solvers.search import Requests, Search, Waiting
 from qso.solvers.store import CLEAN_UP, EARLIER
 
 Points = Sequence[Array] | Array
 Rows = list[int | None]
-"""The row of each point, or None if it failed or the search was halted."""
+"""The row of each point, or None if it failed, is still pending, or the search was halted."""
+Groups = Sequence[tuple[Points, range]]
+"""Points z, with the sample path that they share."""
+
+_FILLS_IN_A_BATCH = 16  # at most, since choosing points one by one for many workers would take too long
 
 
 class Sample(NamedTuple):
@@ -53,7 +58,9 @@ class Samples:
         self.trials: list[Trial] = []
         self.unused_replication = 0
         self._rows: dict[tuple[bytes, int], int | None] = {}
+        self._requested: list[tuple[list[Array], range]] = []  # points x that are no rows yet
         self._recall()
+        self._expect_pending()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -65,31 +72,40 @@ class Samples:
         self.unused_replication += length
         return range(self.unused_replication - length, self.unused_replication)
 
-    def simulate(self, zs: Points, path: range) -> Asking[Rows]:
+    def simulate(self, zs: Points, path: range, waiting: Waiting | None = None) -> Asking[Rows]:
         """Simulate the nearest permitted points as one batch."""
-        return self.simulate_each([(zs, path)])
-
-    def simulate_each(self, groups: Sequence[tuple[Points, range]]) -> Asking[Rows]:
-        """The same for groups of points on several sample paths."""
         if self.search.halted:
-            return [None] * sum(len(zs) for zs, _ in groups)
-        wanted, requests = [([self.space.x(z) for z in zs], path) for zs, path in groups], []
-        for xs, path in wanted:
-            self.unused_replication = max(self.unused_replication, path.stop)
-            # If the budget ends here, whole points of a fixed path are of use, or else whole replications.
-            requests += (
-                [(x, r) for x in xs for r in path] if self._length else [(x, r) for r in path for x in xs]
-            )
-        yield from self.search.simulate(requests, self._one_round)
-        for xs, path in wanted:
-            known = [self.search.store[x].outputs.keys() for x in xs]
-            done = (
-                path
-                if self._length or len(path) == 1
-                else [r for r in path if all(r in own for own in known)]
-            )
-            self.add([x for x, own in zip(xs, known, strict=True) if set(done) <= own], done)
-        return [self._rows.get((x.tobytes(), path[0])) for xs, path in wanted for x in xs]
+            return [None] * len(zs)
+        xs = [self.space.x(z) for z in zs]
+        yield from self.search.simulate(self._requests(xs, path), self._one_round, waiting)
+        self._collect()
+        return [self._rows.get((x.tobytes(), path[0])) for x in xs]
+
+    def submit(self, groups: Groups) -> Asking[None]:
+        """The same on several sample paths. An asynchronous search returns as soon as a worker is free."""
+        requests = [self._requests([self.space.x(z) for z in zs], path) for zs, path in groups]
+        yield from self.search.submit(itertools.chain(*requests), self._one_round)
+        self._collect()
+
+    def wait(self) -> Asking[None]:
+        yield from self.search.wait()
+        self._collect()
+
+    def filling(self, path: range, choose: Callable[[int], Points]) -> Waiting:
+        """Give free workers points on this path. `choose` takes their number."""
+
+        def fill(free: int) -> Requests:
+            count = -(-max(free, self.search.batch // _FILLS_IN_A_BATCH) // len(path))
+            return self._requests([self.space.x(z) for z in choose(count)], path)
+
+        return Waiting(fill)
+
+    def outstanding(self) -> list[tuple[Array, range]]:
+        """Each z that has been asked for and is no row yet, with its path."""
+        return [(self.space.z_of_stored(x), path) for xs, path in self._requested for x in xs]
+
+    def is_outstanding(self, z: Array, path: range) -> bool:
+        return bool(self._requested) and (self.space.x(z).tobytes(), path[0]) not in self._rows
 
     def add(self, xs: list[Array], path: Sequence[int]) -> None:
         """Make rows of points that the store has on this path."""
@@ -118,6 +134,33 @@ class Samples:
                 np.concatenate([before, new]) if len(before) else new for before, new in columns
             )
 
+    def _requests(self, xs: list[Array], path: range) -> Requests:
+        self.unused_replication = max(self.unused_replication, path.stop)
+        self._requested.append((xs, path))
+        # If the budget ends here, whole points of a fixed path are of use, or else whole replications.
+        return [(x, r) for x in xs for r in path] if self._length else [(x, r) for r in path for x in xs]
+
+    def _collect(self) -> None:
+        """Make rows of the points that are complete. If no more will come, a shorter path may do."""
+        requested, self._requested, more = self._requested, [], self.search.expects_results
+        for xs, path in requested:
+            known, done = [self.search.store[x].outputs.keys() for x in xs], len(path)
+            if not (more or self._length or len(path) == 1):
+                done = next((i for i, r in enumerate(path) if any(r not in own for own in known)), done)
+            complete = [set(path[:done]) <= own for own in known]
+            self.add(list(itertools.compress(xs, complete)), path[:done])
+            if more and not all(complete):
+                self._requested.append(
+                    ([x for x, whole in zip(xs, complete, strict=True) if not whole], path)
+                )
+
+    def _expect_pending(self) -> None:
+        """What was asked for before these samples began becomes rows too."""
+        for task in self.search.pending:
+            if task.replication < CLEAN_UP and self.space.holds(x := np.array(task.x)):
+                first = 0 if self._length else task.replication
+                self._requests([x], range(first, first + (self._length or 1)))
+
     def _recall(self) -> None:
         """Take in what is stored. Replications that were run at the same points form a path."""
         points = [point for point in self.search.store.points.values() if self.space.holds(point.x)]
@@ -142,7 +185,6 @@ class SamplePath:
 
     def __init__(self, samples: Samples, replications: range, best: int | None = None) -> None:
         self.samples, self.replications, self.best = samples, replications, best
-        self.points_in_a_batch = max(1, samples.search.plan.batch // len(replications))
         self._ranked = 0
         self.recommend_best(again=True)
 
@@ -150,6 +192,10 @@ class SamplePath:
     def first(cls, search: Search, space: Space, length: int, one_round: bool = False) -> "SamplePath":
         """That of the first replications."""
         return cls(Samples(search, space, length, one_round), range(length))
+
+    @property
+    def points_in_a_batch(self) -> int:
+        return max(1, self.samples.search.batch // len(self.replications))
 
     def rank(self, row: int) -> tuple[float, float]:
         """Feasible first, then lowest."""
@@ -160,10 +206,13 @@ class SamplePath:
         distances = np.linalg.norm(self.samples.z - z, norm, axis=1)
         return np.flatnonzero((distances <= radius) & (self.samples.paths == self.replications[0])).tolist()
 
-    def simulate(self, zs: Points) -> Asking[Rows]:
-        rows = yield from self.samples.simulate(zs, self.replications)
+    def simulate(self, zs: Points, waiting: Waiting | None = None) -> Asking[Rows]:
+        rows = yield from self.samples.simulate(zs, self.replications, waiting)
         self.recommend_best()
         return rows
+
+    def filling(self, choose: Callable[[int], Points]) -> Waiting:
+        return self.samples.filling(self.replications, choose)
 
     def recommend_best(self, again: bool = False) -> None:
         samples, before = self.samples, self.best

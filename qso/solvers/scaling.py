@@ -15,11 +15,13 @@ from qso.core.problem import Problem
 from qso.numerics.scales import DOUBT_RATIO, implied_bounds, plausible_sizes
 from qso.numerics.space import Space
 from qso.solvers.protocol import Asking
-from qso.solvers.search import Search
+from qso.solvers.search import Search, Waiting
+from qso.solvers.start import at_random
 
 _RATIO = 30.0  # at most, between one step and the next: a search soon makes up for its square root
 _MOST_STEPS = 6
 _SHARE = 0.25  # of the budget, at most
+_SPARE_RADIUS = 0.5  # stated scales, for the points that keep workers busy meanwhile
 _NEGLIGIBLE = 0.01  # relative change of the objective and the constraints
 _DECADE = 10.0
 _TINY = 1e-3  # under an upper bound of 1 or more, a start this small may stand for 0
@@ -88,10 +90,12 @@ def measured(search: Search, space: Space) -> Asking[Space]:
     spent, allowance = 1, _SHARE * search.limit
     if not doubtful or problem.units is not None:
         return space
-    if not (yield from search.simulate([(start, 0)])):
+    spare = at_random(space, space.z(start), _SPARE_RADIUS, search.generator())
+    waiting = Waiting(lambda free: spare.fill(free) if search.spent < allowance else [])
+    if not (yield from search.simulate([(start, 0)], waiting=waiting)):
         return space
     rank, values = _outcome(search, start)
-    if rank < _FAILED and (y := search.store[start].outputs[0]) is not None:
+    if rank < _FAILED and (y := search.store[start].outputs.get(0)) is not None:
         search.recommend(start, y)
     lines = [_Line(i, _steps(*sizes), rank) for i, sizes in doubtful.items()]
 
@@ -100,7 +104,7 @@ def measured(search: Search, space: Space) -> Asking[Space]:
         if (spent := spent + sum(map(len, trials))) > allowance:
             break
         search.explain("the scales of %d variables are in doubt, so it moves each alone", len(going))
-        yield from search.simulate((x, 0) for points in trials for x in points)
+        yield from search.simulate([(x, 0) for points in trials for x in points], waiting=waiting)
         for line, points in zip(going, trials, strict=True):
             x = min(points, key=lambda x: _outcome(search, x)[0], default=start)
             rank, there = _outcome(search, x) if points else (_FAILED, np.full(1, np.nan))
@@ -110,7 +114,7 @@ def measured(search: Search, space: Space) -> Asking[Space]:
 
     moved = [line.point - start for line in lines if line.point is not None]
     if len(moved) > 1:
-        yield from search.simulate([(space.x(space.z(start + sum(moved))), 0)])
+        yield from search.simulate([(space.x(space.z(start + sum(moved))), 0)], waiting=waiting)
     return _rescaled(problem, space, lines)
 
 

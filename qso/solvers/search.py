@@ -1,8 +1,9 @@
 """The state of one search: its samples, its budget, and the points that it has recommended."""
 
-import itertools
+import copy
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,11 +14,14 @@ from qso.core.functions import ProblemFunctions
 from qso.core.messages import Task
 from qso.core.problem import Problem
 from qso.core.streams import solver_generator
-from qso.solvers.protocol import Asking, Results, Stop, gather
+from qso.solvers.protocol import Ask, Asking, Results, Stop, Told, whole_batch
 from qso.solvers.store import SampleStore
 
 _IDLE_REQUESTS = 1000  # a solver that asks this often in a row for nothing new is going round in circles
 _BRANCHES_IN_A_LEG = 1_000_003  # keeps the random numbers of all branches apart
+_PATIENCE = 2  # batches of other results, after which a search goes on without the one that it waits for
+_PRESUMED_LOST = 10  # batches of other results, after which a simulation no longer counts as a busy worker
+_STRAGGLERS = 0.05  # of the simulations: at its end a search need not wait for so few, if other work follows
 
 Requests = Iterable[tuple[Array, int]]
 """Points, each with a replication."""
@@ -33,6 +37,22 @@ class Plan:
     replications: int | None  # None: the solver's choice
     stochastic: bool = False
     reserve: int = 0  # of the budget, for validation
+    asynchronous: bool = False
+
+
+class Waiting(NamedTuple):
+    """What an asynchronous search does while it waits for a batch."""
+
+    fill: Callable[[int], Requests]
+    """Work for so many free workers."""
+    first_only: bool = False
+    """It waits only for the batch's first point."""
+    enough: int | None = None
+    """It waits for no more than so many results, of any simulations."""
+
+
+def requests_for(tasks: Iterable[Task]) -> Requests:
+    return [(np.array(task.x), task.replication) for task in tasks]
 
 
 class Incumbent(NamedTuple):
@@ -64,9 +84,17 @@ class Search:
         """Where a solver is to begin, if not at the best stored point."""
         self.exhausted = False
         """The budget did not reach for a request."""
+        self.out_of_time = False
+        self.pending: dict[Task, int] = {}
+        """What an asynchronous search has asked for and not been told, each with `nfev` at that time."""
+        self.free = 0
+        """How many workers wait for a simulation."""
+        self.batch = plan.batch
+        """The simulations in flight to plan for. In an asynchronous search it follows the workers."""
         self._idle = self._branches = 0
+        self._rounds = 0.0
         self._parent: Search | None = None
-        self._leads = False
+        self._leads = self._validating = False
 
     @property
     def functions(self) -> ProblemFunctions:
@@ -78,8 +106,12 @@ class Search:
         return self.plan.replications if self.plan.stochastic or self.store.repeatable() else None
 
     @property
+    def spent(self) -> int:
+        return self.nfev + len(self.pending)
+
+    @property
     def remaining(self) -> int:
-        return max(self.limit - self.nfev, 0)
+        return max(self.limit - self.spent, 0)
 
     @property
     def stalled(self) -> bool:
@@ -88,54 +120,88 @@ class Search:
     @property
     def halted(self) -> bool:
         """Nothing more will be simulated, so the solver must return."""
-        return self.exhausted or self.stalled
+        return self.exhausted or self.stalled or self.out_of_time
+
+    @property
+    def expects_results(self) -> bool:
+        return len(self.pending) > (self._stragglers() if self.halted else 0)
 
     def generator(self) -> np.random.Generator:
         """The solver's own random numbers."""
         return solver_generator(self.plan.seed, self.leg)
 
-    def simulate(self, requests: Requests, one_round: bool = False) -> Asking[bool]:
-        """Have those that are not yet in the store run, as one batch. Returns whether all of them now are.
+    def simulate(
+        self, requests: Requests, one_round: bool = False, waiting: Waiting | None = None
+    ) -> Asking[bool]:
+        """Have those that are not yet in the store run, as one batch. Returns False if that halts it.
 
         If the budget does not reach, the first ones are run. They count as a round for each
         `plan.batch` of them, though no worker waits in between, or else as `one_round`.
+        With `waiting`, an asynchronous search may return without those that are slow.
         """
+        requests, began = list(requests), self.nfev
+        yield from self.submit(requests, one_round)
+        awaited = self.pending.keys() & self._tasks(requests) if self.pending else set()
+        if waiting and waiting.first_only and awaited:
+            awaited = {task for task in awaited if task.x == tuple(requests[0][0].tolist())}
+        patience = math.inf
+        if waiting and awaited:  # the slowest of many takes longer, by about their logarithm
+            patience = waiting.enough or _PATIENCE * self.batch * (1 + math.log(len(awaited)))
+        while not self.halted and not awaited.isdisjoint(self.pending) and self.nfev - began < patience:
+            yield from self._exchange(self._affordable(waiting.fill(self.free)) if waiting else [])
         if self.halted:
-            return False
-        new = self.new_tasks(requests)
-        self._idle = 0 if new else self._idle + 1
-        if tasks := new[: self.remaining]:
-            outcomes = yield from gather(tasks, 1 if one_round else -(-len(tasks) // self.plan.batch))
-            self.take_in(list(zip(tasks, outcomes, strict=True)))
-        self.exhausted = len(tasks) < len(new)
+            yield from self.drain()
         return not self.halted
 
-    def simulate_tasks(self, tasks: Iterable[Task]) -> Asking[bool]:
-        return self.simulate((np.array(task.x), task.replication) for task in tasks)
+    def submit(self, requests: Requests, one_round: bool = False) -> Asking[None]:
+        """Like `simulate`, but an asynchronous search returns as soon as a worker is free."""
+        if self.halted:
+            return
+        tasks = self._affordable(requests)
+        self._idle = 0 if tasks else self._idle + 1
+        if tasks and self.plan.asynchronous:
+            yield from self._exchange(tasks)
+        elif tasks:
+            self._hear((yield from whole_batch(tasks, 1 if one_round else -(-len(tasks) // self.batch))))
 
-    def repeats(self, x: Array) -> Asking[bool]:
+    def expect(self, tasks: Sequence[Task]) -> Asking[None]:
+        """Begin an asynchronous search: take over tasks that are out, and learn how many workers are free."""
+        return self._exchange(self.new_tasks(requests_for(tasks))[: self.remaining])
+
+    def wait(self) -> Asking[None]:
+        """For the next results of an asynchronous search."""
+        return self._exchange([])
+
+    def drain(self, leave: int | None = None) -> Asking[None]:
+        """Wait until no more than so many are pending; by default, a few stragglers."""
+        while len(self.pending) > (self._stragglers() if leave is None else leave):
+            yield from self.wait()
+
+    def repeats(self, x: Array, waiting: Waiting | None = None) -> Asking[bool]:
         """Whether a simulator that declared no noise gives the same again at x. True for any other."""
         if not self.plan.stochastic:
-            yield from self.simulate([(x, 1)])
+            yield from self.simulate([(x, 1)], waiting=waiting)
         return self.plan.stochastic or self.store.repeatable()
 
     def new_tasks(self, requests: Requests) -> list[Task]:
-        tasks: dict[Task, None] = {}
+        unknown = []
         for x, replication in requests:
             if not ((self.problem.lower <= x) & (x <= self.problem.upper) & np.isfinite(x)).all():
                 raise AssertionError(f"a solver asked for {x}, which is outside the bounds")
             if replication not in self.store[x].outputs:
-                tasks[Task(tuple(x.tolist()), self.plan.seed, replication)] = None
-        return list(tasks)
+                unknown.append((x, replication))
+        return [task for task in self._tasks(unknown) if task not in self.pending]
 
     def take_in(self, results: Results) -> None:
         for task, outcome in results:
             self.nfev += 1
+            self.pending.pop(task, None)
             self.failures += not self.store.add(task.x, task.replication, outcome)
 
     def release_reserve(self, less: int = 0) -> None:
         """The solver has ended, and what was kept for validation may be spent."""
         self.limit, self.exhausted, self._idle = self.plan.budget - less, False, 0
+        self._validating = True
 
     def recommend(self, x: Array, y: Array) -> None:
         """Name the point that the solver would now answer with, and its best estimate of the outputs."""
@@ -164,33 +230,46 @@ class Search:
         else:
             logging.getLogger("qso").debug(f"after %d simulations: {decision}", self.nfev, *values)
 
+    def copy(self) -> "Search":
+        twin = copy.copy(self)
+        twin.store, twin.history, twin.pending = self.store.copy(), list(self.history), dict(self.pending)
+        return twin
+
     def branch(self, start: Array | None, budget: int, batch: int = 0, leads: bool = False) -> "Search":
         """A search within this one, with a copy of its store. If it `leads`, this recommends what it does."""
         self._branches += 1
-        budget, batch = min(budget, self.remaining), batch or self.plan.batch
+        budget, batch = min(budget, self.remaining), batch or self.batch
         plan = replace(self.plan, budget=budget, reserve=0, batch=batch)
         leg = _BRANCHES_IN_A_LEG * (self.leg + 1) + self._branches
         branch = Search(self.problem, plan, leg, self.store.copy())
         branch.start, branch._parent, branch._leads = start, self, leads
+        branch.free = min(self.free, batch)
         return branch
 
-    def run_branches(
-        self, solvers: Sequence[Asking[Stop]], after_round: Callable[[], None] = lambda: None
-    ) -> Asking[list[Stop]]:
-        """Run the solvers of branches side by side. Their batches are simulated together."""
-        stops = [Stop(None)] * len(solvers)
+    def _tasks(self, requests: Requests) -> dict[Task, None]:
+        return {Task(tuple(x.tolist()), self.plan.seed, replication): None for x, replication in requests}
 
-        def resumed(results: Mapping[int, Results | None]) -> dict[int, Sequence[Task]]:
-            asked = {}
-            for i, told in results.items():
-                try:
-                    asked[i] = (next(solvers[i]) if told is None else solvers[i].send(told)).tasks
-                except StopIteration as end:
-                    stops[i] = end.value
-            return asked
+    def _affordable(self, requests: Requests) -> list[Task]:
+        new = self.new_tasks(requests)
+        self.exhausted = len(new) > self.remaining
+        return new[: self.remaining]
 
-        asked = resumed(dict.fromkeys(range(len(solvers))))
-        while asked and (yield from self.simulate_tasks(itertools.chain(*asked.values()))):
-            asked = resumed({i: [(t, self.store.outcome(t)) for t in tasks] for i, tasks in asked.items()})
-            after_round()
-        return stops
+    def _exchange(self, tasks: Sequence[Task]) -> Asking[None]:
+        self.pending |= dict.fromkeys(tasks, self.nfev)
+        before, self._rounds = self._rounds, self._rounds + len(tasks) / self.batch
+        self._hear((yield Ask(tasks, math.ceil(self._rounds) - math.ceil(before))))
+        if not self._validating:  # whose order is not journalled, and so must leave no trace
+            since = self.nfev - _PRESUMED_LOST * self.batch
+            self.batch = max(
+                self.plan.batch, self.free + sum(nfev >= since for nfev in self.pending.values())
+            )
+
+    def _hear(self, told: Told) -> None:
+        self.take_in(told.results)
+        self._idle = 0 if told.results else self._idle
+        self.free, self.out_of_time = told.free, told.out_of_time
+        if told.out_of_time:
+            self.pending.clear()
+
+    def _stragglers(self) -> int:
+        return int(_STRAGGLERS * self.nfev) if self.plan.reserve or self._parent else 0

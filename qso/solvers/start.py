@@ -8,7 +8,7 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.numerics.space import Space
 from qso.solvers.protocol import Asking, T
-from qso.solvers.search import Search
+from qso.solvers.search import Requests, Search, Waiting
 from qso.solvers.store import CLEAN_UP, EARLIER
 
 ONE_POINT = "the bounds and linear constraints leave only one point"
@@ -40,10 +40,23 @@ def first_success(
             break
         search.explain("nothing has succeeded yet, so it samples within %g scales of the start", radius)
         zs = space.sample(first[0], radius, count, rng)
-        whole = yield from search.simulate(((space.x(z), 0) for z in zs), one_round=True)
-        if whole and (working := [z for z in zs if search.store[space.x(z)].outputs[0] is not None]):
+        waiting = at_random(space, first[0], radius, rng)
+        whole = yield from search.simulate(((space.x(z), 0) for z in zs), True, waiting)
+        if whole and (working := [z for z in zs if search.store[space.x(z)].outputs.get(0) is not None]):
             found = yield from evaluate(np.array(working))
     return found
+
+
+def at_random(
+    space: Space, centre: Array, radius: float, rng: np.random.Generator, length: int = 1
+) -> Waiting:
+    """Give free workers random points round this z, on the first so many replications."""
+
+    def fill(free: int) -> Requests:
+        zs = space.sample(centre, radius, -(-free // length), rng)
+        return [(x, r) for x in map(space.x, zs) for r in range(length)]
+
+    return Waiting(fill)
 
 
 def starting_point(search: Search, space: Space) -> tuple[Array, int]:

@@ -2,13 +2,13 @@
 
 import hashlib
 import logging
-import os
 import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from qso.core.messages import Task
+from qso.storage.durable import flush
 
 log = logging.getLogger("qso")
 
@@ -28,8 +28,7 @@ class Checkpoints:
             self._folder.mkdir(exist_ok=True)
             with file.with_suffix(".part").open("wb") as part:
                 part.write(state)
-                part.flush()
-                os.fsync(part.fileno())
+                flush(part)
             Path(part.name).replace(file)
             self._names.add(file.name)
         except OSError as error:  # the master still holds it in memory

@@ -1,8 +1,7 @@
 """The journal: one SQLite file that holds everything a run has learned. docs/journal.md gives the format."""
 
-import errno
-import fcntl
 import json
+import logging
 import math
 import os
 import sqlite3
@@ -15,40 +14,25 @@ from typing import Any, NamedTuple, Self
 from qso.core.errors import JournalError
 from qso.core.messages import Attempt, Failure, Outcome, Task
 from qso.core.outputs import NamedList, Outputs
+from qso.storage import backlog, locks, schema
+from qso.storage.schema import FORMAT, Change
 from qso.version import __version__
 
-FORMAT = 1
+log = logging.getLogger("qso")
+
 FILE = "journal.sqlite"
-_APPLICATION = int.from_bytes(b"qso\0")
 _PAGE = 2000  # rows to read at once, since the writer cannot commit during a read
 _SEQUENCE = "outputs have positions"
 _RECOMMENDATIONS = """
 SELECT nfev, x, fun, outputs, violation FROM recommendations WHERE leg = ? ORDER BY position
 """
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE legs (
-    leg INTEGER PRIMARY KEY, inherits INTEGER NOT NULL, release TEXT NOT NULL, started REAL NOT NULL
-);
-CREATE TABLE attempts (
-    id INTEGER PRIMARY KEY, round INTEGER NOT NULL, x TEXT NOT NULL, replication INTEGER NOT NULL,
-    outputs TEXT, failure TEXT, error TEXT, final INTEGER NOT NULL,
-    worker TEXT NOT NULL, platform TEXT NOT NULL, started REAL NOT NULL, seconds REAL NOT NULL
-);
-CREATE TABLE recommendations (
-    leg INTEGER NOT NULL, position INTEGER NOT NULL, nfev INTEGER NOT NULL, x TEXT NOT NULL,
-    fun REAL NOT NULL, outputs TEXT NOT NULL, violation REAL NOT NULL, time REAL NOT NULL,
-    PRIMARY KEY (leg, position)
-);
-CREATE TABLE fits (
-    leg INTEGER NOT NULL, nfev INTEGER NOT NULL, radius REAL NOT NULL,
-    r_squared REAL, w_squared REAL, skewness REAL, PRIMARY KEY (leg, nfev)
-);
-PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+_ADOPTED = "pending when the leg began"
+_READING = 120.0  # seconds to wait for a writer
+_BRIEF = 0.2  # seconds to wait for a reader, before results go to the backlog
+_RETRY, _WORTH_A_WARNING = (
+    0.5,
+    1.0,
+)  # seconds between tries to catch up, and until a reader is named
 
 
 class Leg(NamedTuple):
@@ -66,6 +50,14 @@ class Simulation(NamedTuple):
     outcome: Outcome
 
 
+class SolverStep(NamedTuple):
+    """An asynchronous search was told so many results and free workers, and asked for tasks."""
+
+    results: int
+    free: int
+    checksum: int  # of those tasks
+
+
 class Recommendation(NamedTuple):
     nfev: int
     x: list[float]
@@ -75,7 +67,7 @@ class Recommendation(NamedTuple):
 
 
 class Reader:
-    """Reads a journal, also while it is written."""
+    """Reads a journal, also while it is written. If there is a backlog, it reads a copy that includes it."""
 
     def __init__(self, directory: Path, create: bool = False) -> None:
         self.directory = directory
@@ -83,12 +75,16 @@ class Reader:
         if not create and not self._path.is_file():
             raise JournalError(f"{directory} is not a run directory: it has no {FILE}")
         with self._guarded():
-            self._db = sqlite3.connect(self._path, timeout=120, check_same_thread=False)
+            self._backlog = backlog.Backlog(directory)  # first, as the writer may catch up meanwhile
+            self._db = self._file = sqlite3.connect(self._path, timeout=_READING, check_same_thread=False)
         self._opened = True
         try:
             self._check_format(create)
+            if self._backlog.lines:
+                with self._guarded():
+                    self._db = self._backlog.applied_to_a_copy(self._file)
         except BaseException:
-            self._db.close()
+            self._file.close()
             raise
 
     def __enter__(self) -> Self:
@@ -99,6 +95,7 @@ class Reader:
 
     def close(self) -> None:
         self._db.close()
+        self._file.close()
 
     def query(self, sql: str, *values: object) -> list[Any]:
         with self._guarded():
@@ -110,7 +107,7 @@ class Reader:
 
     def progress(self) -> str:
         """The writer is looked for first, or a run that ends meanwhile would pass for interrupted."""
-        live = _has_writer(self.directory)
+        live = locks.has_writer(self.directory)
         return "finished" if self.fact("result") else "running" if live else "interrupted"
 
     def leg(self) -> Leg:
@@ -175,8 +172,9 @@ class Reader:
             if not create:
                 raise JournalError(f"{self._path} is empty: the run has not begun")
             with self._guarded():
-                self._db.executescript(_SCHEMA)
-        if self.query("PRAGMA application_id")[0][0] != _APPLICATION:
+                self._db.executescript(schema.SCHEMA)
+                self._backlog.clear()  # it is that of a journal which was deleted
+        if self.query("PRAGMA application_id")[0][0] != schema.APPLICATION:
             raise JournalError(f"{self._path} is not a qso journal; choose another run directory")
         if (version := self.query("PRAGMA user_version")[0][0]) > FORMAT:
             raise JournalError(f"{self._path} has format {version}, but this qso reads {FORMAT}; upgrade qso")
@@ -185,7 +183,10 @@ class Reader:
     def _guarded(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.OperationalError as error:
+        except (sqlite3.OperationalError, OSError) as error:
+            if isinstance(error, sqlite3.OperationalError) and schema.is_busy(error):
+                holders = locks.holders(self._path)
+                raise JournalError(f"{self._path} is locked by {holders}; close it there") from error
             if self._opened and not self._path.exists():
                 raise JournalError(
                     f"{self._path} was deleted or moved during the run, and this run cannot add to it"
@@ -194,39 +195,63 @@ class Reader:
                 f"cannot use {self._path}: {error}. What it holds is safe: see to the disk's "
                 "free space and permissions, and run the same command again"
             ) from error
+        except json.JSONDecodeError as error:
+            raise JournalError(f"{self.directory / backlog.FILE} is damaged: {error}") from error
         except sqlite3.DatabaseError as error:
             raise JournalError(f"{self._path} is damaged or is no journal: {error}") from error
 
 
 class Journal(Reader):
-    """The one writer of a run directory. Whatever a method has written is on disk when it returns."""
+    """The one writer of a run directory. Whatever a method has written is on disk when it returns.
+
+    While a reader holds the file, changes go to the backlog and to a copy in memory.
+    """
 
     def __init__(self, directory: Path) -> None:
-        self._lock = lock(directory)
-        self._fits: list[tuple[object, ...]] = []
+        self._lock = locks.lock(directory)
+        self._deferred: list[Change] = []
+        self._tried_at, self._warn_at = -math.inf, time.monotonic() + _WORTH_A_WARNING
         try:
             super().__init__(directory, create=True)
             # A rollback journal, since a write-ahead log needs shared memory, which network file
             # systems lack. Keeping its file spares creating and deleting it at every commit.
-            self.query("PRAGMA journal_mode = PERSIST")
+            self._set("journal_mode = PERSIST", "fullfsync = ON")
+            for version in range(self.query("PRAGMA user_version")[0][0], FORMAT):
+                self._write(*schema.MIGRATIONS[version])
             if not self.query("SELECT 1 FROM legs"):
                 self.begin_leg()
             self._recorded = self.query(_RECOMMENDATIONS, self.leg().number)
             self._sequence = bool(self.fact(_SEQUENCE))
-            self._leg = self.leg()
+            self._leg, self._steps = self.leg(), 0
         except BaseException:
             os.close(self._lock)
             raise
 
-    def close(self) -> None:
-        with suppress(JournalError):
-            self.query("PRAGMA journal_mode = DELETE")
-        super().close()
-        os.close(self._lock)
+    def close(self, patience: float = 0.0) -> None:
+        """Wait so many seconds for a reader that is in the way."""
+        try:
+            with suppress(JournalError), self._guarded():
+                give_up, self._tried_at = time.monotonic() + patience, -math.inf
+                if not self._catches_up() and patience > _WORTH_A_WARNING:
+                    holders = locks.holders(self._path)
+                    log.warning("the run has ended, and waits up to %.0f s for %s", patience, holders)
+                with suppress(KeyboardInterrupt):  # which ends only the waiting
+                    while not self._catches_up() and time.monotonic() < give_up:
+                        time.sleep(_BRIEF)
+                if self._backlog.lines:
+                    log.warning(
+                        "a reader still holds %s, so the latest results stay in %s. "
+                        "qso's commands read both, and the next run moves them",
+                        self._path,
+                        backlog.FILE,
+                    )
+                self._set("journal_mode = DELETE")
+        finally:
+            super().close()
+            os.close(self._lock)
 
     def state(self, **facts: Any) -> None:
-        rows = [(name, json.dumps(value)) for name, value in facts.items()]
-        self._write(("INSERT OR REPLACE INTO facts VALUES (?, ?)", rows))
+        self._write(*(("fact", (name, json.dumps(value))) for name, value in facts.items()))
 
     def record(self, round_: int, attempts: Iterable[tuple[Task, Attempt]]) -> None:
         rows = []
@@ -236,7 +261,7 @@ class Journal(Reader):
                 self._sequence = True
             result = (None, *outcome) if isinstance(outcome, Failure) else (_encode(outcome), None, None)
             rows.append((round_, json.dumps(task.x), task.replication, *map(_storable, result), *details))
-        self._write(("INSERT INTO attempts VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows))
+        self._write(*(("attempt", row) for row in rows))
 
     def recommend(self, position: int, step: Recommendation) -> None:
         """Record a leg's recommendation, unless a replay is only repeating it."""
@@ -245,20 +270,33 @@ class Journal(Reader):
             return
         self._recorded[position:] = [entry]
         key = (self._leg.number, position)
-        row = (*key, *entry, time.time())
-        self._write(
-            ("DELETE FROM recommendations WHERE leg = ? AND position >= ?", [key]),
-            ("INSERT INTO recommendations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", [row]),
-        )
+        self._write(("drop recommendations", key), ("recommendation", (*key, *entry, time.time())))
 
     def note_fit(self, nfev: int, radius: float, statistics: Sequence[float | None]) -> None:
         """These are for reports only, so they wait for the next commit instead of costing one."""
-        self._fits.append((self._leg.number, nfev, radius, *statistics))
+        self._deferred.append(("fit", (self._leg.number, nfev, radius, *statistics)))
 
-    def begin_leg(self) -> None:
-        sql = "INSERT INTO legs SELECT (SELECT COUNT(*) FROM legs), COALESCE(MAX(id), 0), ?, ? FROM attempts"
-        self._write((sql, [(__version__, time.time())]))
+    def steps(self) -> list[SolverStep]:
+        sql = "SELECT results, free, checksum FROM steps WHERE leg = ? ORDER BY position"
+        return [SolverStep(*row) for row in self.query(sql, self._leg.number)]
+
+    def keep_steps(self, count: int) -> None:
+        """The search goes on from there."""
+        self._deferred.append(("drop steps", (self._leg.number, count)))
+        self._steps = count
+
+    def note_step(self, step: SolverStep) -> None:
+        """It waits for the next commit, which comes no later than the result of any task of this step."""
+        self._deferred.append(("step", (self._leg.number, self._steps, *step)))
+        self._steps += 1
+
+    def begin_leg(self, pending: Sequence[Task] = ()) -> None:
+        self._write(("leg", (__version__, time.time())), ("fact", (_ADOPTED, json.dumps(pending))))
         self._leg, self._recorded = self.leg(), []
+
+    def adopted(self) -> list[Task]:
+        """The tasks that were out when the leg began."""
+        return [Task(tuple(x), *others) for x, *others in self.fact(_ADOPTED) or ()]
 
     def write_off(self, first_replication: int) -> None:
         """The search is going further, so the validations so far were of an answer that will not stand."""
@@ -268,49 +306,50 @@ class Journal(Reader):
 
     def reopen_failures(self) -> None:
         """Let the failures since the last success be tried again: the simulator was at fault, not they."""
-        last_success = "SELECT COALESCE(MAX(id), 0) FROM attempts WHERE outputs IS NOT NULL"
-        self._write((f"UPDATE attempts SET final = 0 WHERE id > ({last_success})", [()]))
+        self._write(("reopen failures", ()))
 
-    def _write(self, *statements: tuple[str, Sequence[Sequence[object]]]) -> None:
-        with self._guarded(), self._db:
-            fits, self._fits = self._fits, []
-            for sql, rows in (*statements, ("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?, ?)", fits)):
-                self._db.executemany(sql, rows)
+    def _write(self, *changes: Change) -> None:
+        changes, self._deferred = (*self._deferred, *changes), []
+        with self._guarded():
+            if self._catches_up():
+                with self._waiting(_BRIEF):
+                    if schema.commit(self._file, changes):
+                        return
+                self._db = self._backlog.applied_to_a_copy(self._file)
+                self._tried_at, self._warn_at = time.monotonic(), time.monotonic() + _WORTH_A_WARNING
+            self._backlog.add(changes, self._db)
+        if time.monotonic() >= self._warn_at:
+            self._warn_at = math.inf
+            log.warning(
+                "a reader holds %s: %s. The run goes on, and its results are safe in %s until that lets go",
+                self._path,
+                locks.holders(self._path),
+                backlog.FILE,
+            )
 
+    def _catches_up(self) -> bool:
+        """Whether the file now has all the changes."""
+        if self._db is not self._file and time.monotonic() >= self._tried_at + _RETRY:
+            self._tried_at = time.monotonic()
+            with self._waiting(0.0):
+                if self._backlog.apply(self._file):
+                    self._backlog.clear()
+                    self._db.close()
+                    self._db = self._file
+        return self._db is self._file
 
-def lock(directory: Path) -> int:
-    """Become the directory's writer for as long as the returned descriptor is open, or this process lives."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise JournalError(f"cannot write to the run directory {directory}: {error.strerror}") from error
-    for _ in range(20):  # `_has_writer` holds the lock for a moment
+    @contextmanager
+    def _waiting(self, seconds: float) -> Iterator[None]:
+        self._set(f"busy_timeout = {1000 * seconds:.0f}")
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EACCES):
-                os.close(descriptor)
-                raise JournalError(
-                    f"the file system of {directory} has no locks: {error.strerror}"
-                ) from error
-            time.sleep(0.025)
-        else:
-            with suppress(OSError):
-                os.write(descriptor, f"process {os.getpid()} on {os.uname().nodename}".ljust(100).encode())
-            return descriptor
-    holder = os.read(descriptor, 100).decode(errors="replace").strip() or "another process"
-    os.close(descriptor)
-    raise JournalError(f"{directory} is in use by {holder}; wait for it, or choose another run directory")
+            yield
+        finally:
+            self._set(f"busy_timeout = {1000 * _READING:.0f}")
 
-
-def _has_writer(directory: Path) -> bool:
-    try:
-        with (directory / "lock").open() as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno == errno.EAGAIN
-    return False
+    def _set(self, *pragmas: str) -> None:
+        with self._guarded():
+            for pragma in pragmas:
+                self._file.execute(f"PRAGMA {pragma}").fetchall()
 
 
 def decode_outputs(text: str, sequence: bool = False) -> Outputs:

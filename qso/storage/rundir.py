@@ -14,7 +14,7 @@ from qso.core.messages import Attempt, Checkpoint, Task
 from qso.core.outputs import names_of
 from qso.simulators.function import Simulator
 from qso.simulators.identity import KEYS, TOO_LARGE, differences
-from qso.storage import journal
+from qso.storage import backlog, journal, locks
 from qso.storage.checkpoints import Checkpoints
 
 log = logging.getLogger("qso")
@@ -41,6 +41,8 @@ class RunDirectory:
         self.checkpoints = Checkpoints(path)
         self._simulator = simulator
         self._ran = False
+        self.patience = 0.0
+        """Seconds for which closing waits for a reader that holds the journal."""
         try:
             if table and "method" in (self.journal.fact("settings") or {}):
                 raise JournalError(f"{path} holds an optimisation; choose another run directory")
@@ -63,7 +65,7 @@ class RunDirectory:
     def __exit__(self, *_: object) -> None:
         with suppress(JournalError):
             self._note_state()
-        self.journal.close()
+        self.journal.close(self.patience)
 
     def record(self, round_: int, updates: Sequence[tuple[Task, Attempt | Checkpoint]]) -> None:
         if not self._ran:
@@ -132,11 +134,11 @@ def set_aside(path: Path) -> Path | None:
     """Rename a run directory, so that a new run can take its name and nothing is lost."""
     if not (path / journal.FILE).exists():
         return None
-    lock = journal.lock(path)
+    lock = locks.lock(path)
     try:
         target = next(t for n in itertools.count(1) if not (t := path.with_name(f"{path.name}.{n}")).exists())
         target.mkdir()
-        for name in (f"{journal.FILE}-journal", journal.FILE, "checkpoints", "failures"):
+        for name in (f"{journal.FILE}-journal", journal.FILE, backlog.FILE, "checkpoints", "failures"):
             if (path / name).exists():
                 (path / name).rename(target / name)
         return target

@@ -134,7 +134,10 @@ def _settings(document: Document, folder: Path, scale: float) -> Settings:
         if meaningless:
             log.warning("%s: these have no meaning here: %s", solver.options_file, ", ".join(meaningless))
     with at("solver", "."):
-        return Settings.stated(**stated, timeout=solver.timeout or document.simulator.timeout)
+        timeout = solver.timeout or document.simulator.timeout
+        return Settings.stated(
+            **stated, timeout=timeout, asynchronous=solver.asynchronous, time_limit=solver.time_limit
+        )
 
 
 def _evaluations(

@@ -8,20 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from qso.core.settings import Table
-
-_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-
-
-def seconds(duration: Any) -> Any:
-    """A number of seconds, or a text such as "90s", "10m" or "1h 30m"."""
-    if not isinstance(duration, str):
-        return duration
-    part = r"\s*(\d+(?:\.\d+)?)\s*(ms|sec|s|min|m|h|d)\s*"
-    text = duration.lower() + "s" * bool(re.fullmatch(r"[\d.\s]+", duration))
-    if not re.fullmatch(f"(?:{part})+", text):
-        raise ValueError(f'{duration!r} is no duration; write seconds, or for instance "10m" or "1.5h"')
-    return sum(float(number) * _SECONDS[unit] for number, unit in re.findall(part, text))
-
+from qso.formats.durations import seconds
 
 Duration = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(seconds)]
 Texts = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
@@ -142,6 +129,8 @@ class SolverSection(Section):
     validation: Any = Field(default="auto", alias="validate")
     options: dict[str, Any] = Field(default_factory=dict)
     timeout: Duration | None = None
+    asynchronous: bool = False
+    time_limit: Duration | None = None
     workers: int = Field(default=-1, ge=-1)
     run_dir: str | None = None
     options_file: str | None = None

@@ -14,6 +14,7 @@ import qso
 from qso.core.problem import Problem
 from qso.numerics.space import Space
 from qso.solvers import methods
+from qso.solvers.protocol import Told
 from qso.solvers.search import Plan, Search
 
 METHODS = {name: {"method": name} for name in methods.METHODS} | {
@@ -100,7 +101,7 @@ def test_results_may_be_told_one_at_a_time_in_any_order(method, batch):
                 return asked, search.history[-1].x.tolist(), end.value
             out, asked = [*out, *tasks], [*asked, *tasks]
             done = [out.pop(rng.integers(len(out)))] if rng else [out.pop(0) for _ in list(out)]
-            told = [(t, noisy_bowl(np.array(t.x), qso.Run(t.seed, t.replication))) for t in done]
+            told = Told([(t, noisy_bowl(np.array(t.x), qso.Run(t.seed, t.replication))) for t in done])
 
     whole = course(None)
     assert len(whole[0]) > 4 * batch

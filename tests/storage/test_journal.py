@@ -51,7 +51,7 @@ def test_the_journal_holds_every_simulation_and_recommendation(minimize, tmp_pat
         ) == (True,) * 3
     steps = query(tmp_path, "SELECT nfev, fun FROM recommendations ORDER BY position")
     assert steps == [(step.nfev, step.fun) for step in result.history]
-    assert query(tmp_path, "PRAGMA user_version") == [(1,)]
+    assert query(tmp_path, "PRAGMA user_version") == [(2,)]
     assert query(tmp_path, "PRAGMA journal_mode") == [("delete",)]
     assert sorted(os.listdir(tmp_path)) == ["journal.sqlite", "lock"]
 

@@ -1,6 +1,7 @@
 """A trust-region method on models of each output. The numbered steps are those of docs/methods.md."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 from pydantic import Field
@@ -47,14 +48,17 @@ def _begin(
     search, space, n = samples.search, samples.space, samples.space.dimension
     first = starting_point(search, space)[0][None]
     # Places in the batch that a design of 2n + 2 points leaves over lengthen the first path.
-    length = search.path_length or max(1, search.plan.batch // (2 * n + 2))
+    length = search.path_length or max(1, search.batch // (2 * n + 2))
     replications = samples.new_path(length) if resumed else range(length)
-    count = search.plan.batch // length
+    count = search.batch // length
     if resumed and len(samples):  # which works without any budget
         return Path(samples, replications, int(np.linalg.norm(samples.z - first, axis=1).argmin()))
 
     def evaluate(zs: Array) -> Asking[int | None]:
-        rows = yield from samples.simulate(zs, replications)
+        spare = samples.filling(replications, lambda count: space.sample(zs[0], options.radius, count, rng))
+        rows = yield from samples.simulate(zs, replications, spare._replace(first_only=True) if n else None)
+        if rows[0] is None and search.pending:  # then it is the others that count
+            rows = yield from samples.simulate(zs, replications, spare if n else None)
         return None if search.halted else next((row for row in rows if row is not None), None)
 
     if count > 1 and n and not len(samples):  # the design need not wait for the start
@@ -97,8 +101,8 @@ def _descend_and_restart(
             "the descent has ended, so it restarts %s the best point", ("at", "away from")[turn % 2]
         )
         if turn % 2:
-            away = samples.space.sample(samples.z[best], c.RESTART_DISTANCE * radius, 1, rng)
-            (start,) = yield from path.simulate(away)
+            away = partial(samples.space.sample, samples.z[best], c.RESTART_DISTANCE * radius, rng=rng)
+            (start,) = yield from path.simulate(away(1), path.filling(away))
         descent = Descent(path, best if start is None else start, radius, rng)
         yield from descent.initial_design(again=True)
         ending = yield from descent.run(options.tolerance, rival=best)

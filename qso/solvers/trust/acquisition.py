@@ -5,18 +5,21 @@ import copy
 import numpy as np
 
 from qso.core.arrays import Array, Mask
+from qso.numerics.kriging import Data
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.candidates import Candidates
 
 
 class Design:
-    """The posterior at a pool of points, given the planned simulations, whatever their results.
+    """The posterior at a pool of points, given the pending and planned simulations.
 
     Each *target* is a quantity in doubt, with a worth. The first is the constraints' level at the answer.
     The others are the rivals' differences from the answer, each worth its expected improvement.
     """
 
-    def __init__(self, found: Candidates, count: int, path: range, rng: np.random.Generator) -> None:
+    def __init__(
+        self, found: Candidates, count: int, path: range, pending: Data | None, rng: np.random.Generator
+    ) -> None:
         rivals, outputs = found.rivals, found.rater.model.outputs
         distinct = np.setdiff1d(
             np.unique(np.round(rivals.points / c.SAME_POINT), axis=0, return_index=True)[1], [0]
@@ -42,6 +45,9 @@ class Design:
         errors = np.sqrt(self._variances)
         worth = np.r_[errors[0], rivals.improvement[targets[1:]]] + 1e-12 * errors
         self._worth = worth / worth.max()
+        if pending:
+            given = (outputs.fits[i].given(pending) for i in counting)
+            self._covariance = np.array([fit.joint(self.points, path.start, len(path))[0] for fit in given])
 
     def on_a_new_path(self) -> "Design":
         twin, p = copy.copy(self), len(self.points)

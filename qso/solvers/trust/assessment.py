@@ -83,7 +83,7 @@ class Assessment:
         values = y if model.functions.is_output else np.array(list(map(model.values, steps, y)))
         return values, covariance
 
-    def improvement_points(self, count: int) -> list[Array]:
+    def improvement_points(self, count: int, pending: list[Array]) -> list[Array]:
         """The points of greatest expected improvement, among random ones of many lengths."""
         u, origin = self.step.u, np.zeros_like(self.step.u)
         extra = c.IMPROVEMENT_CANDIDATES + count
@@ -92,20 +92,21 @@ class Assessment:
         moves *= np.exp(self._rng.uniform(shortest, longest, (len(moves), 1)))
         moves[::4] += u  # a quarter lie round the step
         points = self.permitted.fold(np.vstack([np.outer(c.ALONG_THE_STEP, u), moves]))
-        points = points[np.linalg.norm(points, axis=1) > c.NOT_THE_CENTRE]
+        points = np.vstack([*pending, points[np.linalg.norm(points, axis=1) > c.NOT_THE_CENTRE]])
         values, covariance = self._posterior(np.vstack([origin, points]))
         merits = self.step.merit(values)
-        return list(points[greatest_expected_improvement(merits[0] - merits[1:], covariance[1:, 1:], count)])
+        gains = merits[0] - merits[1:]
+        return list(points[greatest_expected_improvement(gains, covariance[1:, 1:], count, len(pending))])
 
-    def geometry_points(self, count: int, planned: list[Array]) -> list[Array]:
+    def geometry_points(self, count: int, planned: list[Array], pending: list[Array]) -> list[Array]:
         """The points at which the model is least sure, round the first planned one."""
         points = self.candidates
-        if planned or count > 1:
+        if planned or pending or count > 1:
             around = planned[0] if planned else np.zeros_like(self.step.u)
             points = candidates(self.permitted, around, self._rng, 2 * count + around.size)
             points = around + c.GEOMETRY_SPREAD * (points - around)
-        points = np.vstack([*planned, points])
-        return list(points[greatest_variance(self._covariance(points), count, known=len(planned))])
+        points, known = np.vstack([*planned, *pending, points]), len(planned) + len(pending)
+        return list(points[greatest_variance(self._covariance(points), count, known)])
 
     def reshaped(self, rate: float) -> Array:
         """New axes, shorter where the outputs curve sharply, so that in a valley the region lies along it."""

@@ -9,7 +9,9 @@ from scipy.spatial import distance
 from scipy.special import ndtri
 
 from qso.core.arrays import Array
+from qso.numerics.kriging import Data
 from qso.solvers.protocol import Asking, Stop
+from qso.solvers.samples import Groups
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.acquisition import Design
 from qso.solvers.trust.candidates import Candidates
@@ -21,9 +23,6 @@ from qso.solvers.trust.rating import Rater, Rating
 from qso.solvers.trust.surrogate import SurrogateFitter, most_rows
 
 CONVERGED = "the radius fell below the tolerance"
-
-Groups = list[tuple[Array, range]]
-"""Points z, with the sample path that they share."""
 
 
 class _Round(NamedTuple):
@@ -60,20 +59,25 @@ class BayesianSearch:
         while True:
             found = self._assess()  # steps 8a to 8c
             self._recommend(found)
+            if search.halted and search.expects_results:
+                yield from self._samples.wait()
+                continue
             if search.halted or self.radius < tolerance or np.abs(self._centre).max() >= c.FURTHEST:
                 return search.stop(CONVERGED, self._settled)
             if self._rough and self._has_stalled(self._rough):
                 return search.stop(None, True)
-            before, length = search.nfev, self._length()
+            before, length = search.spent, self._length()
             flat = not np.ptp(found.rater.model.data, axis=0).any()
             groups = self._scatter(length) if flat or self._unexplored else self._plan(found, length)  # 8d
-            yield from self._samples.simulate_each(groups)
-            if search.nfev == before and not search.halted and len(self._rounds) > 1:
+            yield from self._samples.submit(groups)
+            if search.spent == before and search.expects_results:
+                yield from self._samples.wait()
+            elif search.spent == before and not search.halted and len(self._rounds) > 1:
                 return search.stop("all the points that it would try are known", True)
             if flat:  # 8e
                 self.radius = min(c.WIDEN * self.radius, c.WIDEST * self._widest())
             else:
-                self._adapt(found.contrast(length), search.nfev - before)
+                self._adapt(found.contrast(length), max(search.spent - before, 0))
 
     def _assess(self) -> Candidates:
         model = self._fitter.fit(self._centre, self.radius)
@@ -125,7 +129,9 @@ class BayesianSearch:
         return max(1, int(c.LENGTHEN * self._effort / most_rows(self._n)))
 
     def _whole_batches(self, points: int, length: int) -> int:
-        batch = self._search.plan.batch
+        if self._search.plan.asynchronous:
+            return max(points, math.ceil(self._search.free / length))
+        batch = self._search.batch
         return max(math.ceil(points * length / batch) * batch // length, 1)
 
     def _scatter(self, length: int) -> Groups:
@@ -143,12 +149,16 @@ class BayesianSearch:
     def _plan(self, found: Candidates, length: int) -> Groups:
         """Each group of points stays on the current sample path or begins a new one, whichever tells more."""
         self._explain("it samples where that best settles which point is best")
-        samples, model, groups = self._samples, found.rater.model, Groups()
+        samples, model, groups = self._samples, found.rater.model, list[tuple[Array, range]]()
         count = self._whole_batches(max(self._group, len(model.rows) // c.ROWS_PER_POINT), length)
         if len(self._path) != length:
             self._path = samples.new_path(length)
-        design = Design(found, count, self._path, self._rng)
+        out = samples.outstanding()[-most_rows(self._n) :]
+        sites = [(model.region.u(z), path.start, len(path)) for z, path in out]
+        pending = Data(*map(np.array, zip(*sites, strict=True))) if out else None
+        design = Design(found, count, self._path, pending, self._rng)
         zs, tried = model.region.z(design.points), [t.z for t in samples.trials if t.path == self._path.start]
+        tried += [z for z, path in out if path == self._path]
         taken = (distance.cdist(zs, np.reshape(tried, (-1, self._n))) < c.SAME_POINT * self.radius).any(
             axis=1
         )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import distance
 
-from qso.core.arrays import Array, Indices
+from qso.core.arrays import Array, Indices, Mask
 from qso.numerics.kriging import PATH_ROUGH, PATH_SLOPE, PATH_SMOOTH, WHITE
 from qso.solvers.neighbours import neighbours
 from qso.solvers.samples import Samples
@@ -22,9 +22,7 @@ class Candidates:
             first.y[1], first.values[1] = model.outputs(step.u), model.values(step.u)
         self.rows, self.known = model.rows[chosen], first.at(slice(len(steps), None))
 
-        # A model may be blind to a steep wall, or to failures, so it is trusted only near what was simulated.
-        untried = distance.cdist(first.points, model.steps).min(axis=1) > c.TRUSTED
-        trusted = self.known if regional else first.at(~untried)
+        trusted = self.known if regional else first.at(self._is_near_a_row(first.points))
         self.answer = trusted.at(rater.best(trusted))
         best = self.answer.points if regional else first.points[rater.best(first)]
         self.rivals = self._rivals(
@@ -44,6 +42,14 @@ class Candidates:
         ]
         noise = np.sqrt(outputs.shares(self.rater.weights) @ own / length)
         return float(np.quantile(differences, 0.5, method="lower") / max(noise, c.TINY))
+
+    def _is_near_a_row(self, points: Array) -> Mask:
+        """A model may be blind to a steep wall, above all one at a bound, beyond what was simulated."""
+        rows, permitted = self._model.steps, self._model.region.permitted(self._model.space)
+        distances = distance.cdist(points, rows)
+        room, rooms = permitted.slack(points), permitted.slack(rows[distances.argmin(axis=1)])
+        clear = (room >= c.TRUSTED_ROOM * rooms - c.SAME_POINT).all(axis=1)
+        return np.asarray((clear & (distances.min(axis=1) <= c.TRUSTED)) | (distances.min(axis=1) == 0))
 
     def _promising(self, values: Array) -> Indices:
         """Each rating calls the user's functions, so then only the best and the nearest rows get one."""

@@ -57,6 +57,7 @@ CANDIDATE_NOISE = 1e-3  # of the largest variance, so that choosing points stays
 IMPROVEMENT_LENGTHS, IMPROVEMENT_CANDIDATES = (0.1, 2.0), 25  # among which expected improvement chooses
 ALONG_THE_STEP, NOT_THE_CENTRE = (0.5, 1, 2), 0.01  # further candidates, and the least length of any
 LEAST_Z_SCORE = -30  # below it, the expected improvement underflows
+MOST_PENDING, PENDING_REACH = 128, 3.0  # the latest pending points, and the near ones, count in choosing more
 
 # Step 6, the radius.
 SUCCESSFUL, VERY_SUCCESSFUL = 0.1, 0.7  # actual over predicted decrease: the classical η₁ and η₂
@@ -97,7 +98,7 @@ OPTIMISM_OF_ERRORS = 1.35  # fitted parameters understate the errors, which woul
 RELIABLE, AVOIDANCE = 0.85, 2  # an answer's least reliability; its power in the worth of sampling a point
 # 8c, candidates.
 STEP_SHARES, KNOWN_POINTS = (0, 1, 0.5, 0.2), 20  # points along the step; rows of each kind that are rated
-TRUSTED = 0.3  # the answer is at most this far from a row
+TRUSTED, TRUSTED_ROOM = 0.3, 0.5  # the answer is so near a row, and keeps this share of its room to any bound
 POOL, PARENTS, MOVE_LENGTHS = 150, 5, (0.03, 1.5)  # rivals round the best; more have not found better ones
 AT_BOUNDS = 1.5  # a far rival's variables are each at a bound with a chance drawn from 0 to this
 TIED_POINTS = 8  # of each kind, where a linear equality makes rounding slow
@@ -123,6 +124,7 @@ WHOLE_STEPS, WHOLE_ROOM = 1.5, 0.2  # how far rounding may move them, and the ot
 RELAXED_SHARE, RELAXED_SHARE_IF_MIXED = 0.8, 0.55  # of the budget, for treating them as continuous
 RELAXED_TOLERANCE, RELAXED_RESTARTS = 0.2, 2  # whole steps; finer work is left to the neighbours
 TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, and a ranking needs little
+SPARE_GRIDS = 3  # whole steps, within which free workers sample while the neighbours are compared
 
 # The gap of an answer.
 NEAR = 0.5  # scales: the gap is what could be gained within this distance

@@ -1,13 +1,16 @@
 """One descent on a sample path: steps 1 to 6 of docs/methods.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from qso.core.arrays import Array
 from qso.solvers.protocol import Asking
-from qso.solvers.samples import SamplePath, Samples
+from qso.solvers.samples import Rows, SamplePath, Samples
+from qso.solvers.search import Waiting
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.assessment import Assessment
 from qso.solvers.trust.geometry import axis_design
@@ -57,7 +60,7 @@ def _jump_between(region: TrustRegion, steps: list[Array], gains: Array) -> _Jum
 class Descent:
     def __init__(self, path: Path, centre: int, radius: float, rng: np.random.Generator) -> None:
         self._path, self._samples, self._search, self._rng = path, path.samples, path.samples.search, rng
-        self._n, self._batch = path.samples.space.dimension, path.points_in_a_batch
+        self._n = path.samples.space.dimension
         self._fitter = ModelFitter(path.samples)
         self._centre, self._radius, self._widest = centre, radius, radius
         self._axes: Array = np.eye(self._n)
@@ -70,6 +73,15 @@ class Descent:
     def region(self) -> TrustRegion:
         return TrustRegion(self._samples.z[self._centre], self._radius, self._axes)
 
+    @property
+    def _batch(self) -> int:
+        return self._path.points_in_a_batch
+
+    @property
+    def _at_once(self) -> int:
+        """The points that a round chooses at its start. Asynchronously, more follow as workers fall free."""
+        return 1 + self._batch // c.POINTS_PER_STEP if self._search.plan.asynchronous else self._batch
+
     def initial_design(self, again: bool = False) -> Asking[None]:
         """Step 1: try a step along each axis, moving on whenever that helps, to have a slope to start with.
 
@@ -80,12 +92,16 @@ class Descent:
         if not again and np.linalg.matrix_rank(near, tol=c.SPANNING_SPREAD) == self._n:
             return
         self._explain("it tries a step along each axis, for a first model")
-        moves = axis_design(self._n, self._rng, self._batch)
+        moves = axis_design(self._n, self._rng, self._at_once)
         moves = moves * (self._rng.choice([-1.0, 1.0], self._n) if again else 1.0)
         for group in self._rng.permutation(moves)[:, None] if self._batch == 1 else [moves]:
-            permitted = self._samples.space.region_at(self.region.centre)
-            rows = yield from self._path.simulate(permitted.fold(self.region.z(group)))
-            self._centre = min([self._centre, *(row for row in rows if row is not None)], key=self._path.rank)
+            space, centre, known = self._samples.space, self.region.centre, len(self._samples)
+            waiting = self._path.filling(partial(space.sample, centre, self._radius, rng=self._rng))
+            enough = (self._n + self._batch) * len(self._path.replications)  # any points span it by then
+            points = space.region_at(centre).fold(self.region.z(group))
+            rows = yield from self._path.simulate(points, waiting._replace(enough=enough))
+            found = [row for row in rows if row is not None] + self._others(known, rows)
+            self._centre = min([self._centre, *found], key=self._path.rank)
 
     def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Asking[Ending]:
         """A descent that is unlikely to beat the row of its `rival` is given up."""
@@ -140,10 +156,17 @@ class Descent:
             self._explain("it tries the model's step, of %.2g radii", step.length)
         else:
             self._explain("the model has no step to trust, so it samples where the model is least sure")
-        spare = self._batch - len(steps)
-        points = steps + (local.geometry_points(spare, steps) if spare > 0 else [])
-        gains, winner = yield from self._try(local, points)
-        self._update_radius(local, steps, gains, winner, uncertain)
+        spare = max(self._batch - len(steps), 0) if not self._search.plan.asynchronous else int(not steps)
+
+        def geometry(count: int) -> list[Array]:
+            return local.geometry_points(count, steps, self._outstanding(local))
+
+        points = steps + (geometry(spare) if spare else [])
+        waiting = self._filling(local, geometry)._replace(first_only=True)
+        tried, gains, winner = yield from self._try(local, points, waiting)
+        if tried and tried[0] is points[0]:  # else it is slow, which says nothing of the radius
+            steps = [u for u in steps if any(u is other for other in tried)]
+            self._update_radius(local, steps, gains, winner, uncertain)
 
     def _update_radius(
         self, local: Assessment, steps: list[Array], gains: Array, winner: int | None, uncertain: bool
@@ -186,22 +209,27 @@ class Descent:
         """Simulate very near the centre, where only noise shows, and not a kink. Then repeat the centre."""
         self._explain("the path is rough, so it tests very near the centre for noise")
         x, y, noisy = self._samples.x[self._centre], self._samples.y[self._centre], True
+        waiting = self._filling(local, partial(self._improvement_points, local))
         for length in c.NOISE_TEST_STEPS:
-            (row,) = yield from self._path.simulate([local.model.region.z(length * local.candidates[-1])])
+            near = local.model.region.z(length * local.candidates[-1])
+            (row,) = yield from self._path.simulate([near], waiting)
             if row is None or row == self._centre:
                 noisy = False
                 break
             change, y = (self._samples.y[row] - y)[local.model.columns], self._samples.y[row]
             if abs(local.weights @ np.nan_to_num(change)) <= c.NOISE_SHARE * local.roughness:
                 return False
-        return not (yield from self._search.repeats(x)) or noisy
+        return not (yield from self._search.repeats(x, waiting)) or noisy
 
     def _rough_round(self, local: Assessment) -> Asking[None]:
         """On a rough path a failed step says little, so the radius follows the points that were chosen."""
         self._explain("the path is rough, so it samples where the expected improvement is greatest")
-        points = local.improvement_points(self._batch)
-        self._rough_points += len(points)
-        _, winner = yield from self._try(local, points)
+        choose = partial(self._improvement_points, local)
+        waiting = self._filling(local, choose)._replace(first_only=True)
+        points, _, winner = yield from self._try(local, choose(self._at_once), waiting)
+        self._rough_points += len(points) if winner is None else 0
+        if not points:
+            return
         pace = c.ROUGH_PACE * min(self._batch, 2)
         self._radius *= (np.linalg.norm(points[winner or 0]) / c.ROUGH_LENGTH) ** pace
         if winner is None:
@@ -212,27 +240,55 @@ class Descent:
         """Look for the jump, for as long as the gains keep to the slope before it."""
         self._explain("a sure step failed badly, so it bisects that step to find the jump")
         region = local.model.region
-        points = list(np.outer(np.linspace(0, 1, self._batch + 2)[1:-1], region.u(jump.beyond)))
-        gains, winner = yield from self._try(local, points)
+        points = list(np.outer(np.linspace(0, 1, self._at_once + 2)[1:-1], region.u(jump.beyond)))
+        waiting = self._filling(
+            local, lambda count: local.geometry_points(count, [], self._outstanding(local))
+        )
+        tried, gains, winner = yield from self._try(local, points, waiting)
         if winner is None:
             jump.beyond, jump.chances = region.z(points[0]), jump.chances - len(points)
         else:
-            expected = jump.slope * np.linalg.norm(region.z(points[winner]) - region.centre)
+            expected = jump.slope * np.linalg.norm(region.z(tried[winner]) - region.centre)
             jump.chances -= len(points) / 2 if abs(gains[winner] / expected - 1) < c.SAME_SLOPE else np.inf
         if jump.chances <= 0:
             self._jump, self._radius, self._tries = None, self._radius * c.SHRINK, 0
 
-    def _try(self, local: Assessment, points: list[Array]) -> Asking[tuple[Array, int | None]]:
-        """Step 5: simulate, and move to the best point if it is better. Returns the gains, and which won."""
-        rows = yield from self._path.simulate([local.model.region.z(u) for u in points])
-        merit, values = local.step.merit, self._samples.values
+    def _try(
+        self, local: Assessment, points: list[Array], waiting: Waiting
+    ) -> Asking[tuple[list[Array], Array, int | None]]:
+        """Step 5: simulate, and move to the best point if it is better.
+
+        Returns the points with a result, their gains, and which won. Any that came meanwhile are last.
+        """
+        samples, region, known = self._samples, local.model.region, len(self._samples)
+        found = yield from self._path.simulate(zs := [region.z(u) for u in points], waiting)
+        arrived = [i for i, z in enumerate(zs) if not samples.is_outstanding(z, self._path.replications)]
+        others = self._others(known, found)
+        points = [*(points[i] for i in arrived), *region.u(samples.z[others])]
+        rows = [*(found[i] for i in arrived), *others]
+        merit, values = local.step.merit, samples.values
         here = merit(values[self._centre])
         gains = np.array([-np.inf if row is None else here - merit(values[row]) for row in rows])
         self._tries += len(rows)
-        if (row := rows[winner := int(gains.argmax())]) is None or gains[winner] <= 0:
-            return gains, None
+        if not rows or (row := rows[winner := int(gains.argmax())]) is None or gains[winner] <= 0:
+            return points, gains, None
         self._centre, self._rough_points = row, 0
-        return gains, winner
+        return points, gains, winner
+
+    def _others(self, first: int, own: Rows) -> list[int]:
+        """The rows of this path, from the `first` on, that came while a round waited for its `own`."""
+        new = first + np.flatnonzero(self._samples.paths[first:] == self._path.replications[0])
+        return [row for row in new.tolist() if row not in own]
+
+    def _outstanding(self, local: Assessment) -> list[Array]:
+        points = [local.model.region.u(z) for z, _ in self._samples.outstanding()[-c.MOST_PENDING :]]
+        return [u for u in points if np.linalg.norm(u) <= c.PENDING_REACH]
+
+    def _improvement_points(self, local: Assessment, count: int) -> list[Array]:
+        return local.improvement_points(count, self._outstanding(local))
+
+    def _filling(self, local: Assessment, choose: Callable[[int], list[Array]]) -> Waiting:
+        return self._path.filling(lambda count: [local.model.region.z(u) for u in choose(count)])
 
     def _is_behind(self, local: Assessment, rival: int) -> bool:
         behind = float(np.subtract(*local.step.merit(self._samples.values[[self._centre, rival]])))

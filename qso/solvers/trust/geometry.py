@@ -62,17 +62,17 @@ def expected_improvement(gains: Array, errors: Array) -> Array:
     return np.asarray(errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi)))
 
 
-def greatest_expected_improvement(gains: Array, covariance: Array, count: int) -> list[int]:
-    """Pick points one by one by their expected improvement, taking each pick to turn out as expected."""
+def greatest_expected_improvement(gains: Array, covariance: Array, count: int, known: int = 0) -> list[int]:
+    """Pick points one by one, taking the first `known` and each pick to turn out as expected."""
     covariance = covariance.copy()
     picked: list[int] = []
-    for _ in range(min(count, len(gains))):
+    for turn in range(min(known + count, len(gains))):
         improvement = expected_improvement(gains, np.sqrt(np.maximum(np.diag(covariance), c.TINY)))
         improvement[picked] = -np.inf
-        picked.append(best := int(improvement.argmax()))
+        picked.append(best := turn if turn < known else int(improvement.argmax()))
         gains = gains - max(gains[best], 0.0)
         _condition(covariance, best, c.TINY)
-    return picked
+    return picked[known:]
 
 
 def _condition(covariance: Array, seen: int, noise: float) -> None:
