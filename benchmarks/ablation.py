@@ -18,8 +18,7 @@ SEEDS = range(8)
 WITHOUT = {
     "Nothing": (constants, {"TINY": constants.TINY}),
     "The warp": (kriging, {"_BENDS": np.array([warp.LINEAR])}),
-    "The first descent": (constants, {"FIRST_POINTS": 0}),
-    "The random points after it": (constants, {"SCATTER": 0}),
+    "The first random points": (constants, {"SCATTER": 0}),
     "Widening the errors for expected improvement": (constants, {"OPTIMISM_OF_ERRORS": 1.0}),
     "The evidence that a move needs": (constants, {"EVIDENCE": 0.0}),
     "Keeping the answer near a simulated point": (constants, {"TRUSTED": np.inf}),

@@ -141,7 +141,7 @@ def test_signals_and_kills_lose_nothing(folder, reference):
 
 def test_a_full_disk_loses_nothing(folder, reference):
     def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (36_864, 36_864))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (45_056, 45_056))
 
     done = qso_command("run", "study.toml", "--workers", 0, cwd=folder, preexec_fn=small_disk)
     assert done.returncode == 1

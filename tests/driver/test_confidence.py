@@ -9,13 +9,16 @@ from scipy import stats
 
 import qso
 from qso.numerics.intervals import interval
+from qso.solvers.trust import gap
 
 
 def pair(x, run):
     return [(x[0] - 1) ** 2 + run.numpy(0).normal(3, 1), x[0] + run.numpy(1).normal(2, 0.5)]
 
 
-def test_intervals_cover_the_truth_also_for_a_ratio_of_means():
+def test_intervals_cover_the_truth_also_for_a_ratio_of_means(monkeypatch):
+    monkeypatch.setattr(gap, "upper_bound", lambda *_: None)  # which is slow, and has tests of its own
+
     def f(x, y):
         return y[0] / y[1]
 

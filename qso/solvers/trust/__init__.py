@@ -14,7 +14,7 @@ from qso.solvers.samples import Samples
 from qso.solvers.search import Search
 from qso.solvers.start import ONE_POINT, first_success, starting_point
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.bayesian import CONVERGED, BayesianSearch
+from qso.solvers.trust.bayesian import CONVERGED, BayesianSearch, opening_radius, scattered
 from qso.solvers.trust.descent import Descent, Ending, Path
 from qso.solvers.trust.geometry import axis_design
 
@@ -46,23 +46,33 @@ def _begin(
 ) -> Asking[Path | None]:
     """Step 1: the first sample path, from the first point that succeeds."""
     search, space, n = samples.search, samples.space, samples.space.dimension
-    first = starting_point(search, space)[0][None]
-    # Places in the batch that a design of 2n + 2 points leaves over lengthen the first path.
-    length = search.path_length or max(1, search.batch // (2 * n + 2))
+    first = (start := starting_point(search, space)[0])[None]
+    # Places in the batch that the design leaves over lengthen the first path.
+    design_size = (c.PATIENCE if search.plan.asynchronous else 2) * (n + 1)
+    length = search.path_length or max(1, search.batch // design_size)
     replications = samples.new_path(length) if resumed else range(length)
     count = search.batch // length
     if resumed and len(samples):  # which works without any budget
         return Path(samples, replications, int(np.linalg.norm(samples.z - first, axis=1).argmin()))
 
+    def fill(count: int) -> Array:
+        """For free workers: points that the next stage would begin with."""
+        if search.path_length or search.problem.constraints:
+            return space.sample(start, options.radius, count, rng)
+        return scattered(space, start, opening_radius(space, start, options.radius), count, rng)
+
     def evaluate(zs: Array) -> Asking[int | None]:
-        spare = samples.filling(replications, lambda count: space.sample(zs[0], options.radius, count, rng))
-        rows = yield from samples.simulate(zs, replications, spare._replace(first_only=True) if n else None)
-        if rows[0] is None and search.pending:  # then it is the others that count
-            rows = yield from samples.simulate(zs, replications, spare if n else None)
+        spare = samples.filling(replications, fill)
+        for enough in (n + 1) * len(replications), None:  # for a slope; or, if those all fail, the others too
+            rows = yield from samples.simulate(zs, replications, spare._replace(enough=enough) if n else None)
+            if not search.pending or any(row is not None for row in rows):
+                break
         return None if search.halted else next((row for row in rows if row is not None), None)
 
     if count > 1 and n and not len(samples):  # the design need not wait for the start
-        design = first[0] + options.radius * axis_design(n, rng, count, taken=1)
+        design = first[0] + options.radius * axis_design(
+            n, rng, 1 if search.plan.asynchronous else count, taken=1
+        )
         first = np.vstack([first, space.region_at(first[0]).fold(design)])
     if (row := (yield from evaluate(first))) is None and not search.path_length:  # it may be bad luck
         first_path, replications = replications, samples.new_path(length)
@@ -70,7 +80,10 @@ def _begin(
             replications = first_path
     if row is None:
         row = yield from first_success(search, space, first, rng, evaluate, max(count, c.FIRST_ATTEMPTS))
-    return None if row is None else Path(samples, replications, row)
+    if row is None:
+        return None
+    search.recommend(samples.x[row], samples.y[row])  # gains count from here, also if its batch had better
+    return Path(samples, replications, row)
 
 
 def _descend_and_restart(
@@ -112,10 +125,11 @@ def _descend_and_restart(
 
 
 def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[None]:
-    """Before step 8: a short descent on a single replication is the cheapest way to get near."""
+    """Before step 8. With constraints most random points are of no use, so a short descent gets near."""
     samples, space = path.samples, path.samples.space
-    if not resumed:
+    if not (resumed or samples.search.pending):  # or else the design is out already
         yield from descent.initial_design()
+    if not resumed and samples.search.problem.constraints:
         grid = space.grid(samples.z[path.start])
         tolerance = max(c.FIRST_RADIUS * options.radius, c.FIRST_GRID * grid)
         points = c.FIRST_POINTS * (space.dimension + 1) * min(path.points_in_a_batch, 2)

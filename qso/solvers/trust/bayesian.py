@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from qso.core.arrays import Array
 from qso.numerics.kriging import Data
+from qso.numerics.space import Space
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import Groups
 from qso.solvers.trust import constants as c
@@ -31,24 +32,41 @@ class _Round(NamedTuple):
     value: float
 
 
-class BayesianSearch:
-    """On a path that is rough but not `noisy`, the best row is the answer, and it ends when progress does.
+def widest_radius(space: Space, centre: Array) -> float:
+    """The distance to the furthest corner of the bounds, where there are any."""
+    far = np.abs(space.region.box() - centre).max(axis=0)
+    far = np.where(far < c.NO_BOUND, far, local_scale(centre) / np.sqrt(centre.size))
+    return max(float(np.linalg.norm(far)), c.LEAST_GRIDS * space.grid(centre))
 
-    `first_radius` is that of the first descent. A small one keeps this search near its start too.
-    """
+
+def opening_radius(space: Space, centre: Array, first_radius: float) -> float:
+    """A small `first_radius`, which is that of the first descent, keeps this search near its start too."""
+    share = min(1, c.GLOBAL_VARIABLES / centre.size) * min(1, first_radius / c.RADIUS)
+    return widest_radius(space, centre) * share
+
+
+def scattered(space: Space, centre: Array, radius: float, count: int, rng: np.random.Generator) -> Array:
+    permitted = space.region_at(centre)
+    lower, upper = np.clip(permitted.box() - centre, -radius, radius)
+    return permitted.fold(centre + in_ball(rng.uniform(lower, upper, (count, centre.size)), radius))
+
+
+class BayesianSearch:
+    """On a path that is rough but not `noisy`, the best row is the answer, and it ends when progress does."""
 
     def __init__(self, path: Path, first_radius: float, rng: np.random.Generator, noisy: bool) -> None:
         samples = path.samples
         self._samples, self._search, self._space, self._rng = samples, samples.search, samples.space, rng
         self._centre, self._path, self._n = samples.z[path.lowest], path.replications, samples.space.dimension
-        self.radius = self._widest() * min(1, c.GLOBAL_VARIABLES / self._n) * min(1, first_radius / c.RADIUS)
+        self.radius = opening_radius(self._space, self._centre, first_radius)
         self._fitter, self._failures = SurrogateFitter(samples), FailureModel(samples)
         self._rough, self._first_row = None if noisy else path, len(samples)
         self._one_path = self._search.path_length is not None
         self._repeatable = self._one_path and not self._search.plan.stochastic
         self._group = max(c.LEAST_GROUP, int(c.GROUP_EACH * self._n))
         self._effort = float(samples.lengths.sum())  # simulations spent while noise held the search back
-        few = len(samples) < c.PATIENCE * (self._n + 1)  # with constraints, most random points are of no use
+        out = len(samples.outstanding())  # free workers were given random points already
+        few = len(samples) + out < (c.SCATTER if out else c.PATIENCE) * (self._n + 1)
         self._unexplored = noisy and few and not self._search.problem.constraints
         self._active = 1  # constraints
         self._rounds: list[_Round] = []
@@ -75,7 +93,7 @@ class BayesianSearch:
             elif search.spent == before and not search.halted and len(self._rounds) > 1:
                 return search.stop("all the points that it would try are known", True)
             if flat:  # 8e
-                self.radius = min(c.WIDEN * self.radius, c.WIDEST * self._widest())
+                self.radius = min(c.WIDEN * self.radius, c.WIDEST * widest_radius(self._space, self._centre))
             else:
                 self._adapt(found.contrast(length), max(search.spent - before, 0))
 
@@ -138,13 +156,8 @@ class BayesianSearch:
         self._explain("it samples at random all over the region")
         self._unexplored = False
         self._path = self._path if self._one_path else self._samples.new_path(length)
-        permitted, count = (
-            self._space.region_at(self._centre),
-            self._whole_batches(c.SCATTER * (self._n + 1), length),
-        )
-        lower, upper = np.clip(permitted.box() - self._centre, -self.radius, self.radius)
-        moves = in_ball(self._rng.uniform(lower, upper, (count, self._n)), self.radius)
-        return [(permitted.fold(self._centre + moves), self._path)]
+        count = self._whole_batches(c.SCATTER * (self._n + 1), length)
+        return [(scattered(self._space, self._centre, self.radius, count, self._rng), self._path)]
 
     def _plan(self, found: Candidates, length: int) -> Groups:
         """Each group of points stays on the current sample path or begins a new one, whichever tells more."""
@@ -184,18 +197,13 @@ class BayesianSearch:
         pressure = np.clip(np.log(max(contrast, c.TINY) / c.CONTRAST), *c.PRESSURES)
         radius = self.radius * np.exp(-pressure * min(c.PACE * spent / (self._n + 1), c.FASTEST_PACE))
         self.radius = min(
-            max(radius, c.LEAST_GRIDS * self._space.grid(self._centre)), max(self.radius, self._widest())
+            max(radius, c.LEAST_GRIDS * self._space.grid(self._centre)),
+            max(self.radius, widest_radius(self._space, self._centre)),
         )
         self._search.explain(
             "radius %.3g, since the outputs differ by %.2g times their noise", self.radius, contrast
         )
         self._effort += spent * (pressure < c.NOISELESS_PRESSURE)
-
-    def _widest(self) -> float:
-        """The distance to the furthest corner of the bounds, where there are any."""
-        far = np.abs(self._space.region.box() - self._centre).max(axis=0)
-        far = np.where(far < c.NO_BOUND, far, local_scale(self._centre) / np.sqrt(self._n))
-        return max(float(np.linalg.norm(far)), c.LEAST_GRIDS * self._space.grid(self._centre))
 
     def _explain(self, decision: str) -> None:
         self._search.explain(f"radius %.3g; {decision}", self.radius)

@@ -44,6 +44,7 @@ ROUGH_CHANGE, ROUGH_ERROR = 0.1, 0.5  # a path is rough above these shares of th
 FEWEST_TO_JUDGE, DIAGNOSIS_REACH = 8, 2.0  # points, and within which distance, for R², W² and skewness
 CLOSE_FIT = 0.999  # the R² at which a quadratic is accepted, as in the thesis
 ROUGH_POINTS = 3  # times n + 1, in rough rounds without progress: a smooth function seldom takes more
+ROUGH_PROGRESS = 1e-5  # of the gain so far: a rough round that adds less has made no progress
 NOISE_TEST_STEPS = (1e-7, 2e-7)  # so short that only noise shows; two, as the centre may be on a jump
 NOISE_SHARE = 1e-3  # of the roughness, to count as noise
 UNCERTAIN = 0.2  # a model whose coefficients' error is above this share of its change needs better points
@@ -94,7 +95,7 @@ RISK = 0.16  # that some active constraint is missed, however slightly; a smalle
 MOST_MARGIN = 0.6  # of the median slack of the rows that meet a constraint
 STRICTNESS, LEAST_LIMIT_ERROR = 2, 0.02  # on the penalty for entering a margin; of a constraint's change
 EVIDENCE = 0.25  # standard errors that a move must gain; more would leave the answer behind the data
-OPTIMISM_OF_ERRORS = 1.35  # fitted parameters understate the errors, which would end exploration early
+OPTIMISM_OF_ERRORS = 1.8  # fitted parameters understate the errors, which would end exploration early
 RELIABLE, AVOIDANCE = 0.85, 2  # an answer's least reliability; its power in the worth of sampling a point
 # 8c, candidates.
 STEP_SHARES, KNOWN_POINTS = (0, 1, 0.5, 0.2), 20  # points along the step; rows of each kind that are rated

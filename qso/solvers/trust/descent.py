@@ -97,9 +97,13 @@ class Descent:
         for group in self._rng.permutation(moves)[:, None] if self._batch == 1 else [moves]:
             space, centre, known = self._samples.space, self.region.centre, len(self._samples)
             waiting = self._path.filling(partial(space.sample, centre, self._radius, rng=self._rng))
-            enough = (self._n + self._batch) * len(self._path.replications)  # any points span it by then
+            enough = (
+                self._n + again * self._batch
+            )  # points; before a restart's come those of the last descent
             points = space.region_at(centre).fold(self.region.z(group))
-            rows = yield from self._path.simulate(points, waiting._replace(enough=enough))
+            rows = yield from self._path.simulate(
+                points, waiting._replace(enough=enough * len(self._path.replications))
+            )
             found = [row for row in rows if row is not None] + self._others(known, rows)
             self._centre = min([self._centre, *found], key=self._path.rank)
 
@@ -226,10 +230,13 @@ class Descent:
         self._explain("the path is rough, so it samples where the expected improvement is greatest")
         choose = partial(self._improvement_points, local)
         waiting = self._filling(local, choose)._replace(first_only=True)
-        points, _, winner = yield from self._try(local, choose(self._at_once), waiting)
-        self._rough_points += len(points) if winner is None else 0
+        fruitless, values = self._rough_points, self._samples.values
+        so_far = abs(values[self._path.start, 0] - values[self._centre, 0])
+        points, gains, winner = yield from self._try(local, choose(self._at_once), waiting)
         if not points:
             return
+        if gains.max() <= c.ROUGH_PROGRESS * so_far:  # between any two kinks there is a little to gain
+            self._rough_points = fruitless + len(points)
         pace = c.ROUGH_PACE * min(self._batch, 2)
         self._radius *= (np.linalg.norm(points[winner or 0]) / c.ROUGH_LENGTH) ** pace
         if winner is None:
