@@ -35,8 +35,9 @@ start_node() {
   bin=$(mktemp -d "${TMPDIR:-/tmp}/qso-bin.XXXXXX") || exit  # no variable keeps srun on this node
   printf '#!/bin/sh\nexec %q --nodelist=%q "$@"\n' "$(command -v srun)" "$SLURMD_NODENAME" >"$bin/srun"
   chmod +x "$bin/srun"
-  trap 'rm -r "$bin"' EXIT
-  PATH=$bin:$PATH ray start "$@" --num-cpus="$cpus" --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "${memory[@]}"
+  trap 'kill $(jobs -p) 2>/dev/null; wait; rm -r "$bin"' EXIT
+  PATH=$bin:$PATH ray start "$@" --num-cpus="$cpus" --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "${memory[@]}" &
+  wait $!
 }
 
 export RAY_AUTH_MODE=token

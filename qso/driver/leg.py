@@ -53,7 +53,7 @@ class Leg:
         self._inherit(inherits)
         self._unreplayed = sum(map(_is_searching, run.stored))
         written_off = (journal and journal.fact("written off")) or 0
-        search.limit = max(search.limit - written_off, search.nfev + self._unreplayed)
+        search.limit -= written_off
         self.ending: tuple[Space, Stop] | None = None
         """Of a search that was taken from the journal as it stood."""
         self._last: object = None  # the entry that was written last
@@ -64,11 +64,16 @@ class Leg:
     def retraces(self, space: Space) -> bool:
         """Begin the search, and replay it. False if the solver leaves the path that the journal holds."""
         search, run = self.search, self._run
+        out = run.journal.adopted() if run.journal else []
+        usable = [
+            t for t in out if search.plan.asynchronous and _is_searching(t) and space.holds(np.array(t.x))
+        ]
+        search.limit = max(search.limit - len(out) + len(usable), search.nfev + self._unreplayed)
         if not search.plan.asynchronous:
-            run.begin(self._solve(space))
+            run.begin(self._solve(space, usable))
             if self._unreplayed:
                 run.prepare(sys.maxsize)
-        elif run.retrace(self._solve(space), _is_searching):
+        elif run.retrace(self._solve(space, usable), _is_searching):
             self._unreplayed = 0
         return self.stopped or not self._unreplayed
 
@@ -104,11 +109,10 @@ class Leg:
                 search.take_in([(task, run.stored.pop(task))])
                 run.rounds = max(run.rounds, row.round)
 
-    def _solve(self, stated: Space) -> Asking[tuple[Space, Stop]]:
+    def _solve(self, stated: Space, adopted: list[Task]) -> Asking[tuple[Space, Stop]]:
         search, settings = self.search, self._settings
         if search.plan.asynchronous:
-            adopted = self._run.journal.adopted() if self._run.journal else []
-            yield from search.expect([task for task in adopted if stated.holds(np.array(task.x))])
+            yield from search.expect(adopted)
         space = yield from scaling.measured(search, stated)
         tell_log_scales(search.problem, space, self._context.variables)
         if space is not stated:

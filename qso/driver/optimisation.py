@@ -78,7 +78,7 @@ class Optimisation:
                 break
             log.warning("the search no longer retraces the journal; going on from its best simulation")
             journal.write_off(VALIDATION)
-            journal.begin_leg([task for task in run.out if task.replication < VALIDATION])
+            journal.begin_leg(list(run.out))
             run.load()
 
     def ask(self, count: int) -> list[Task]:

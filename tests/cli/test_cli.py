@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from helpers import QSO, lines, qso_command, recorded, start_qso, wait_for
+from helpers import QSO, lines, qso_command, query, recorded, start_qso, wait_for
 
 ROOT = Path(__file__).parents[2]
 MODEL = """
@@ -199,3 +199,13 @@ def test_a_run_directory_of_format_1_opens_whole(tmp_path):
     assert (status["state"], status["nfev"], status["failures"] > 0) == ("finished", 40, True)
     result = answer(folder)
     assert (result["x"], result["nfev"], lines(folder / "calls")) == (status["x"], 40, [])
+    assert query(folder / "study.qso", "PRAGMA user_version") == [(2,)]
+
+
+def test_a_run_directory_of_format_2_opens_with_its_backlog(tmp_path):
+    shutil.copytree(ROOT / "tests" / "formats" / "2", folder := tmp_path / "2")
+    status = json.loads(qso_command("status", "study.qso", "--json", cwd=folder).stdout)
+    assert (status["state"], status["nfev"], recorded(folder / "study.qso") < 40) == ("finished", 40, True)
+    result = answer(folder)
+    assert (result["x"], result["nfev"], lines(folder / "calls")) == (status["x"], 40, [])
+    assert recorded(folder / "study.qso") == 40

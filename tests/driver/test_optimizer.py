@@ -1,6 +1,8 @@
 """Ask and tell, and the asynchronous search on a simulated clock."""
 
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -210,3 +212,17 @@ def test_with_no_permitted_point_it_is_done_at_once():
 
     optimizer = qso.Optimizer(START, **BOX, constraints=LinearConstraint([1, 1], lb=20))
     assert (optimizer.done, optimizer.ask(3), optimizer.result().status) == (True, [], 2)
+
+
+def test_the_examples_in_the_manual_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "asynchronous.md").read_text(encoding="utf-8")
+    threads, laboratory, gest = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(threads, names := {})
+    assert names["optimizer"].result().x == pytest.approx(BEST, abs=0.05)
+    exec(gest, names)
+    assert names["generator"].result().x == pytest.approx([1, 0], abs=0.05)
+    capsys.readouterr()
+    exec(laboratory, {})
+    exec(laboratory.replace("measured = {}", "measured = {0: 0.5, 2: 0.7}"), {})
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list("012345")

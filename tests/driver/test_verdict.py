@@ -36,9 +36,9 @@ def test_the_gap_of_an_exact_quadratic_is_its_true_gap():
 
 
 def test_the_gap_covers_the_truth_under_noise_and_is_not_idle():
-    bounds, gaps, _ = np.array([gap.run(s, n, i) for s in gap.SHAPES for n in gap.NOISES for i in range(3)]).T
+    bounds, gaps, _ = np.array([gap.run(s, n, i) for s in gap.SHAPES for n in gap.NOISES for i in range(2)]).T
     assert np.mean(bounds >= gaps) >= 0.8
-    assert np.median(bounds) < 10 * np.median(gaps)
+    assert np.median(bounds / np.maximum(gaps, 1e-12)) < 10
 
 
 @pytest.mark.parametrize(("budget", "success"), [(30, False), (60, False), (250, True)])

@@ -1,4 +1,4 @@
-"""The files in cluster/. No Ray is started: the scripts meet fakes. cluster/trial/run.py is the real test."""
+"""The files in cluster/. No Ray is started: the scripts meet fakes. cluster/trial/ has the real tests."""
 
 import json
 import os
@@ -133,6 +133,11 @@ def sbatch(fakes: Fakes, qso: str, joined: bool = True) -> subprocess.CompletedP
     fakes.add("python", f"until [[ $(wc -l <~/pids) == 2 ]]; do sleep 0.01; done; exit {int(not joined)}")
     fakes.add("qso", qso)
     job = {"SLURM_JOB_ID": "510042", "SLURM_JOB_NUM_NODES": "3", "SLURM_CPUS_PER_TASK": "4"}
+    job |= {
+        "SLURMD_NODENAME": "node1",
+        "SLURM_MEM_PER_CPU": "100",
+        "QSO_SCRATCH": str(fakes.home / "scratch"),
+    }
     done = fakes.run(CLUSTER / "slurm.sbatch", "a study.toml", "--json", **job)
     assert not any(psutil.pid_exists(int(pid)) for pid in (fakes.home / "pids").read_text().split())
     return done
@@ -145,7 +150,9 @@ def test_slurm_runs_the_study_and_passes_its_status_on(fakes: Fakes, status: int
     assert "secret" not in done.stderr
     (head,) = fakes.calls("ray start --head --port=20042 --num-cpus=0")
     assert "--include-dashboard=false" in head
-    assert fakes.calls("ray start --address=node1:20042 --num-cpus=4 ")
+    (node,) = fakes.calls("ray start --address=node1:20042 ")
+    assert node.endswith(f"--num-cpus=4 --num-gpus=0 --memory={400 * 2**20}")
+    assert not list((fakes.home / "scratch").iterdir())
     assert fakes.calls("python") == ["python - node1:20042 12"]
     assert fakes.calls("qso") == ["qso run a study.toml --json --ray node1:20042"]
     assert not fakes.calls("ray stop")

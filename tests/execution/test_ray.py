@@ -66,6 +66,29 @@ def test_losing_and_gaining_a_node_changes_nothing(cluster, tmp_path):
     wait_for(lambda: not alive(int(hung)), 20)
 
 
+def test_an_asynchronous_run_follows_the_cluster_as_it_grows_and_shrinks(cluster, tmp_path):
+    def simulate(x):
+        """The head's two hang until the new node has come and gone, so only a third task can reach it."""
+        site = os.environ.get("SITE", "head")
+        with (tmp_path / site).open("a") as log:
+            print(x[0], file=log)
+        while not (tmp_path / "gone").exists() and (site == "head" or len(lines(tmp_path / site)) > 4):
+            time.sleep(0.05)
+        return float(((x - 1) ** 2).sum())
+
+    with ThreadPoolExecutor(1) as thread, qso.Master(ray=cluster.address, copies=False) as master:
+        run = thread.submit(qso.minimize, simulate, [4, 4], budget=60, workers=master, asynchronous=True)
+        try:
+            wait_for(lambda: len(lines(tmp_path / "head")) == 2)
+            new = cluster.add_node(num_cpus=1, env_vars={"SITE": "new"}, **NODE)
+            wait_for(lambda: len(lines(tmp_path / "new")) == 5)
+            cluster.remove_node(new, allow_graceful=False)
+        finally:
+            (tmp_path / "gone").touch()
+        assert (run.result().failures, run.result().x) == (0, pytest.approx([1, 1], abs=1e-3))
+        wait_for(lambda: master.workers == 2)
+
+
 def test_a_study_waits_for_its_licence_says_so_and_tells_the_autoscaler(cluster, caplog):
     from ray.autoscaler.v2.sdk import get_cluster_status
 

@@ -248,3 +248,9 @@ def test_tasks_run_only_on_workers_of_their_kind_and_surplus_workers_go_when_idl
     clock.run()
     assert {(host, request.simulator) for _, host, request in clock.assignments} == {("a", "s0"), ("b", "s1")}
     assert (len(clock.assignments), sorted(clock.hosts.values())) == (18, ["a", "b"])
+
+
+def test_with_a_copy_delay_a_free_worker_is_first_kept_for_new_tasks():
+    clock = world(lambda host, request: done(request, 100 if len(clock.assignments) == 1 else 1), "ab")
+    batch(clock, [0, 1], copy_delay=10)
+    assert [time for time, *_ in clock.assignments] == [0, 0, 11]

@@ -142,3 +142,14 @@ def test_a_deleted_journal_is_not_called_safe(tmp_path):
 
     with pytest.raises(qso.JournalError, match="was deleted or moved during the run"):
         qso.minimize(simulate, [0], budget=5, run_dir=tmp_path / "run")
+
+
+def test_working_directories_are_made_in_tmpdir(tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    monkeypatch.setattr("tempfile.tempdir", None)
+    command = qso.Command(["sh", "-c", f"pwd -P > {tmp_path}/where; echo 1"])
+    with qso.Master(1) as master:
+        master.evaluate(command, [[0.0]])
+    assert (tmp_path / "where").read_text().startswith(str(scratch.resolve()))
+    assert not list(scratch.iterdir())

@@ -133,3 +133,15 @@ def test_on_a_rough_path_it_beats_finite_differences():
 def test_mistakes_are_named(keywords, words):
     with pytest.raises(qso.ProblemError, match=words):
         qso.gradient(cliff, [1.0], **keywords)
+
+
+def test_the_gradient_method_fills_its_batch_and_saves_rounds():
+    def solve(batch):
+        sizes = lambda x: float(np.cosh(x - [1, 2]).sum())  # noqa: E731
+        result = qso.minimize(sizes, [3, 0], method="gradient", batch=batch, budget=2000)
+        assert result.x == pytest.approx([1, 2], abs=1e-2)
+        return result
+
+    alone, batched = solve(1), solve(16)
+    assert batched.nfev >= 0.9 * 16 * batched.rounds
+    assert batched.rounds < alone.rounds

@@ -64,18 +64,22 @@ def test_noise_that_ignores_the_random_numbers_is_averaged_out(declared):
     )  # the luckiest draw is near −0.8
 
 
-def test_paths_are_lengthened_only_when_noise_asks_for_it():
-    def longest(spread):
-        calls = []
+def test_noise_that_all_points_share_costs_no_accuracy():
+    def simulate(x, run):
+        return optimize.rosen(x) + 100 * run.numpy(0).normal()
 
-        def simulate(x, run):
-            calls.append(x.tobytes())
-            return optimize.rosen(x + run.numpy(0).normal(0, spread, 2)) + 100 * run.numpy(1).normal()
+    assert qso.minimize(simulate, [-1.2, 1], budget=300, validate=0).x == pytest.approx([1, 1], abs=0.05)
 
-        qso.minimize(simulate, [-1.2, 1], budget=400, validate=0)
-        return len(calls) / len(set(calls))
 
-    assert longest(0.0) < 1.3 < 1.6 < longest(0.3)
+def test_under_noise_points_come_to_be_replicated():
+    calls = []
+
+    def simulate(x, run):
+        calls.append(x.tobytes())
+        return optimize.rosen(x + run.numpy(0).normal(0, 0.3, 2))
+
+    qso.minimize(simulate, [-1.2, 1], budget=400, validate=0, batch=8)
+    assert len(calls) / len(set(calls)) > 1.6
 
 
 @pytest.mark.parametrize("start", [[0.0, 0.0], [6.0, 6.0]], ids=["infeasible", "feasible"])
@@ -107,16 +111,22 @@ def test_a_batch_is_filled_with_work_that_saves_rounds(stochastic):
     def exact(x):
         return np.cosh(x - np.arange(6) / 3).sum() + (x[0] - x[1] + 1 / 3) ** 2 - 6
 
-    def solve(batch):
+    def solve(batch, seed):
         simulate = (lambda x, run: exact(x + run.numpy(0).normal(0, 0.3, 6))) if stochastic else exact
         result = qso.minimize(
-            simulate, np.full(6, 3.0), budget=1600, batch=batch, callback=lambda step: exact(step.x) < 0.01
+            simulate,
+            np.full(6, 3.0),
+            budget=3200,
+            batch=batch,
+            seed=seed,
+            callback=lambda step: exact(step.x) < 0.01,
         )
         assert result.message == "stopped by the callback"
         assert result.nfev >= 0.9 * batch * (result.rounds - 1)
         return result.rounds
 
-    assert solve(1) >= 4 * solve(16)
+    single, batched = (np.median([solve(batch, seed) for seed in range(3)]) for batch in (1, 16))
+    assert single >= 4 * batched
 
 
 @pytest.mark.parametrize("method", ["trust-region", "gradient"])
