@@ -38,6 +38,8 @@ class Context:
     """The problem in words, for those who read the journal."""
     same_simulator: bool = False
     fresh: bool = False
+    retries_failures: bool = True
+    """In a journal that has nothing else, since the simulator may have been mended."""
     asynchronous: bool = False
     time_limit: TimeLimit | None = None
 
@@ -97,6 +99,8 @@ def open_directory(simulator: Simulator, context: Context, table: bool) -> Itera
         logging.getLogger("qso").warning("the earlier run is now in %s", earlier)
     arguments = (simulator, context.variables, context.seed, context.same_simulator, table)
     with RunDirectory(context.run_dir, *arguments) as directory:
+        if context.retries_failures and not directory.journal.has_outputs():
+            directory.journal.reopen_failures()
         yield directory
 
 

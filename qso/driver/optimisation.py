@@ -2,12 +2,14 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from qso.core.errors import ProblemError
 from qso.core.messages import Failure, Task
 from qso.core.problem import Problem
 from qso.core.result import Result, Status
@@ -49,7 +51,7 @@ class Optimisation:
         self._run, self._problem, self._settings, self._context = run, problem, settings, context
         self._callback, self._limit, self._watch = callback, limit, watch
         self._leg: Leg
-        self._searching, self._noted = True, False
+        self._searching, self._noted, self.interrupted = True, False, False
         self._answer: Result | None = None
         self._error: Exception | None = None
 
@@ -83,13 +85,15 @@ class Optimisation:
 
     def ask(self, count: int) -> list[Task]:
         tasks: list[Task] = []
-        while self._prepare(count - len(tasks)) and (more := self._run.ask(count - len(tasks))):
-            tasks += more
+        with self._solving():
+            while self._prepare(count - len(tasks)) and (more := self._run.ask(count - len(tasks))):
+                tasks += more
         return tasks
 
     def is_done(self, free: int) -> bool:
         """If nothing is out, finding that out takes planning for so many workers."""
-        self._prepare(0 if self._run.out else free)
+        with self._solving():
+            self._prepare(0 if self._run.out else free)
         if (done := self._answer is not None and not self._run.out) and not self._noted:
             result, self._noted = self.result(), True
             fields = {
@@ -103,6 +107,10 @@ class Optimisation:
         """The status and message are for a run that has no answer yet."""
         run, search = self._run, self._leg.search
         result = self._answer or provisional(search, list(run.arrived.items()), status, message)
+        if self._answer and not result.history and run.stored:  # they came after the time limit
+            result = provisional(
+                search, list(run.stored.items()), Status.BUDGET, "the time limit was reached"
+            )
         others = [*run.arrived.values(), *run.stored.values()]
         failures = search.failures + sum(isinstance(outcome, Failure) for outcome in others)
         return replace(result, nfev=search.nfev + len(others), failures=failures, rounds=run.rounds)
@@ -112,22 +120,31 @@ class Optimisation:
             interrupt.add_note(f"The best point so far:\n{result}")
             interrupt.result = result  # type: ignore[attr-defined]
 
-    def _prepare(self, free: int) -> bool:
-        """Go from search to validation to answer, as far as these workers need. False once it is there."""
-        if self._error:  # the solver ended with it, and must not seem to have ended well
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """A solver cannot go on after an exception, and must not seem to have ended well."""
+        if self._error:
             raise self._error
         try:
-            while self._answer is None:
-                if self._is_out_of_time():
-                    self._run.run_out_of_time()
-                elif free:
-                    self._run.prepare(free)
-                if not self._run.ended:
-                    return True
-                self._next_stage()
+            yield
         except Exception as error:
             self._error = error
             raise
+        except BaseException:
+            self.interrupted = True
+            self._error = ProblemError("the search was interrupted; a new Optimizer with its run_dir goes on")
+            raise
+
+    def _prepare(self, free: int) -> bool:
+        """Go from search to validation to answer, as far as these workers need. False once it is there."""
+        while self._answer is None:
+            if self._is_out_of_time():
+                self._run.run_out_of_time()
+            elif free:
+                self._run.prepare(free)
+            if not self._run.ended:
+                return True
+            self._next_stage()
         return False
 
     def _next_stage(self) -> None:

@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 
 from qso import worker
 from qso.core.arrays import Array
-from qso.core.errors import ProblemError, whole
+from qso.core.errors import JournalError, ProblemError, listed, whole
+from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Outcome, Task
-from qso.core.outputs import UnusableOutputs, checked
+from qso.core.outputs import Layout, UnusableOutputs, checked
 from qso.core.problem import Function, Problem
 from qso.core.result import Result, Step
 from qso.core.returned import NotNumbers, plain
@@ -29,6 +30,7 @@ from qso.driver.loop import Context, open_directory
 from qso.driver.optimisation import Optimisation, prepare
 from qso.driver.pace import TimeLimit
 from qso.driver.planning import Settings
+from qso.numerics.space import Space
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
 
@@ -122,17 +124,17 @@ class Optimizer:
         self._out: dict[int, _Out] = {}
         self._unclaimed: list[int] = []  # they were out before a restart, and may have been lost
         self._doubled: set[int] = set()  # so they were handed out again
-        self._count = 0
+        self._problem, self._count = problem, 0
         self._optimisation: Optimisation | Result
         with ExitStack() as stack:
-            prepared = prepare(simulator, problem, settings, Context(run_dir=where))
+            prepared = prepare(simulator, problem, settings, Context(run_dir=where, retries_failures=False))
             if isinstance(prepared, Result):
                 self._run, self._optimisation = AskTell(None, settings.seed), prepared
             else:
                 space, context = prepared
                 directory = stack.enter_context(open_directory(simulator, context, table=False))
                 self._run = AskTell(directory, settings.seed)
-                self._recall(settings.seed)
+                self._recall(settings, space)
                 self._optimisation = Optimisation(self._run, problem, settings, context, callback, limit)
                 self._optimisation.open(simulator, space, workers=1)
             self._finalizer = weakref.finalize(self, stack.pop_all().close)
@@ -156,10 +158,11 @@ class Optimizer:
             if isinstance(self._optimisation, Result):
                 return True
             with self._searching() as optimisation:
-                if optimisation.is_done(self._wanted) and not self._out:
+                if done := optimisation.is_done(self._wanted) and not self._out:
                     self._optimisation = optimisation.result()
-                    self.close()
-                return optimisation.is_done(self._wanted)
+            if done:
+                self.close()
+            return done
 
     def ask(self, count: int = 1) -> list[Trial]:
         """Up to `count` trials. There are none only if the run is done, or needs those that are out."""
@@ -203,17 +206,19 @@ class Optimizer:
     def result(self) -> Result:
         """The answer, or until the run is done the best point so far."""
         with self._lock:
-            if self._count and self._finalizer.alive:
+            if isinstance(own := self._optimisation, Result):
+                return own
+            if self._count and self._finalizer.alive and not own.interrupted:
                 self.done  # noqa: B018 (with no trial out, the search takes in what it has been told)
-            return (
-                self._optimisation if isinstance(self._optimisation, Result) else self._optimisation.result()
-            )
+            return own.result()
 
     @contextmanager
     def _searching(self) -> Iterator[Optimisation]:
         if not self._finalizer.alive or isinstance(self._optimisation, Result):
             raise ProblemError("this Optimizer is closed; make another with the same run_dir to go on")
         yield self._optimisation
+        if self._run.journal:
+            self._run.journal.flush()
 
     def _trial(self, number: int) -> Trial:
         task = self._out[number].task
@@ -235,18 +240,36 @@ class Optimizer:
             if not out:
                 raise ProblemError(f"trial {number} has had its result already")
             with self._searching():
+                self._try_objective(out.task, outcome)
                 _, name, platform = worker.hello()
                 attempt = Attempt(number, outcome, True, name, platform, out.since, time.time() - out.since)
                 self._run.tell([(out.task, attempt)])
             del self._out[number]
             self._unclaimed = [other for other in self._unclaimed if other != number]
 
-    def _recall(self, seed: int) -> None:
+    def _try_objective(self, task: Task, outcome: Outcome) -> None:
+        """A mistyped name can be told again now, but would stay in the journal for good."""
+        if not isinstance(outcome, Failure) and not np.isnan(y := Layout.of(outcome).vector(outcome)).any():
+            try:
+                ProblemFunctions(self._problem, Layout.of(outcome), np.array(task.x), y)(np.array(task.x), y)
+            except ProblemError as error:
+                raise ProblemError(f"outputs: {error}; the trial is still out") from None
+
+    def _recall(self, settings: Settings, space: Space) -> None:
         before = (self._run.journal and self._run.journal.fact("trials")) or {"count": 0, "out": []}
         for number, x, replication, since in before["out"]:
-            if (task := Task(tuple(x), seed, replication)) not in self._run.stored:
+            if (task := Task(tuple(x), settings.seed, replication)) not in self._run.stored:
                 self._out[number], self._run.out[task] = _Out(task, since), None
         self._count, self._unclaimed = before["count"], list(self._out)
+        first = "tell or fail them with the earlier settings first"
+        if outside := [str(n) for n, (task, _) in self._out.items() if not space.holds(np.array(task.x))]:
+            raise JournalError(
+                f"trials are out that this problem does not permit ({listed(outside)}); {first}"
+            )
+        if self._out and (spent := len(self._run.stored) + len(self._out)) > (settings.budget or spent):
+            raise JournalError(
+                f"with the trials that are out, {spent} simulations exceed the budget; {first}"
+            )
 
 
 def _elsewhere(*_: object) -> NoReturn:

@@ -13,7 +13,12 @@ _CLEAN_UP_SHARE = 0.15  # of the budget, to choose among noisy answers
 
 
 def solve(search: Search, space: Space, method: Callable[[Search], Asking[Stop]], count: int) -> Asking[Stop]:
-    share = int(search.remaining * (1 - _CLEAN_UP_SHARE * search.plan.stochastic)) // count
+    length, shared = (
+        search.plan.replications or 1,
+        int(search.remaining * (1 - _CLEAN_UP_SHARE * search.plan.stochastic)),
+    )
+    count = max(min(count, shared // length), 1)  # each start must be able to pay for a point
+    share = max(shared // count, length)
     starts, batch = [None, *_spread_out(search, space, count - 1)], -(-search.batch // count)
     branches = [search.branch(x, share, batch=batch) for x in starts]
 

@@ -290,6 +290,11 @@ class Journal(Reader):
         self._deferred.append(("step", (self._leg.number, self._steps, *step)))
         self._steps += 1
 
+    def flush(self) -> None:
+        """Commit the steps that wait."""
+        if any(name == "step" for name, _ in self._deferred):
+            self._write()
+
     def begin_leg(self, pending: Sequence[Task] = ()) -> None:
         self._write(("leg", (__version__, time.time())), ("fact", (_ADOPTED, json.dumps(pending))))
         self._leg, self._recorded = self.leg(), []

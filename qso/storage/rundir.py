@@ -85,8 +85,7 @@ class RunDirectory:
         now["state"] = before["state"]
         changed = differences(before["parts"], now["parts"], set(before["state"]))
         changed = changed or self._changed_entries(before)
-        if not self.journal.has_outputs():  # nothing to mix in, and the failures may have been mended
-            self.journal.reopen_failures()
+        if not self.journal.has_outputs():  # nothing to mix in
             if changed and not same_simulator:
                 self.checkpoints.clear()
             return

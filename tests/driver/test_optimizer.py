@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -226,3 +227,57 @@ def test_the_examples_in_the_manual_run(tmp_path, monkeypatch, capsys):
     exec(laboratory, {})
     exec(laboratory.replace("measured = {}", "measured = {0: 0.5, 2: 0.7}"), {})
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list("012345")
+
+
+def test_a_mistyped_name_is_refused_before_it_is_journalled(tmp_path):
+    optimizer = qso.Optimizer(START, objective=lambda x, y: y["cost"], run_dir=tmp_path)
+    (trial,) = optimizer.ask()
+    with pytest.raises(qso.ProblemError, match=r"cots.*still out"):
+        optimizer.tell(trial, {"cots": 1})
+    optimizer.tell(trial, {"cost": 1})
+    assert optimizer.result().fun == 1
+
+
+def test_a_restart_keeps_failures_and_refuses_settings_that_trials_out_would_break(tmp_path):
+    optimizer = qso.Optimizer(START, **BOX, run_dir=tmp_path)
+    failed, *out = optimizer.ask(6)
+    optimizer.fail(failed)
+    for settings, words in [
+        ({"budget": 5}, "exceed the budget"),
+        ({"bounds": [(4, 5)] * 2}, "does not permit"),
+    ]:
+        with pytest.raises(qso.JournalError, match=words):
+            qso.Optimizer(START, run_dir=tmp_path, **BOX | settings)
+    assert qso.Optimizer(START, **BOX, run_dir=tmp_path).reclaim() == out
+
+
+def test_after_ctrl_c_in_the_solver_the_best_point_can_still_be_had():
+    def interrupt(step):
+        raise KeyboardInterrupt
+
+    optimizer = qso.Optimizer(START, callback=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        finish(optimizer, bowl)
+    with pytest.raises(qso.ProblemError, match="was interrupted"):
+        optimizer.ask()
+    assert optimizer.result().fun == bowl(np.array(START))
+
+
+def test_trials_that_outlast_the_time_limit_must_still_be_told(monkeypatch):
+    optimizer = qso.Optimizer(START, time_limit="1h")
+    trials, later = optimizer.ask(3), time.monotonic() + 3600
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert (optimizer.ask(), optimizer.done) == ([], False)
+    for trial in trials:
+        optimizer.tell(trial, bowl(trial.x))
+    assert (optimizer.done, optimizer.result().fun) == (True, min(bowl(trial.x) for trial in trials))
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_batch_as_large_as_the_budget_still_improves_on_the_start(asynchronous):
+    settings = {"budget": 100, "batch": 100, "asynchronous": asynchronous}
+    assert qso.minimize(noisy, [3, 3], **BOX, **settings).x == pytest.approx(BEST, abs=0.5)
+
+
+def test_more_starts_than_the_budget_pays_for_are_left_out():
+    assert qso.minimize(noisy, START, **BOX, budget=3, starts=3).nfev > 0

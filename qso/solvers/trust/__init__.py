@@ -49,7 +49,9 @@ def _begin(
     first = (start := starting_point(search, space)[0])[None]
     # Places in the batch that the design leaves over lengthen the first path.
     design_size = (c.PATIENCE if search.plan.asynchronous else 2) * (n + 1)
-    length = search.path_length or max(1, search.batch // design_size)
+    length = search.path_length or max(
+        1, min(search.batch, search.remaining // c.LEAST_ROUNDS) // design_size
+    )
     replications = samples.new_path(length) if resumed else range(length)
     count = search.batch // length
     if resumed and len(samples):  # which works without any budget
@@ -67,7 +69,7 @@ def _begin(
             rows = yield from samples.simulate(zs, replications, spare._replace(enough=enough) if n else None)
             if not search.pending or any(row is not None for row in rows):
                 break
-        return None if search.halted else next((row for row in rows if row is not None), None)
+        return next((row for row in rows if row is not None), None)
 
     if count > 1 and n and not len(samples):  # the design need not wait for the start
         design = first[0] + options.radius * axis_design(

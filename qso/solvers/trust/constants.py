@@ -10,6 +10,7 @@ FURTHEST = 1e9  # scales: a search that has gone this far from its start is runn
 
 # Step 1, the initial design.
 RADIUS = 0.5  # scales: the first, unless the options give another
+LEAST_ROUNDS = 4  # the first path is so short that the budget pays for this many designs
 FIRST_ATTEMPTS = 3  # points at least in a round, while none has succeeded
 SPANNING_REACH, SPANNING_SPREAD = 3, 0.05  # stored points this near, and this well spread, replace the design
 DESIGN_LENGTHS = (0.2, 2.0)  # of the random points that fill a batch
@@ -44,7 +45,7 @@ ROUGH_CHANGE, ROUGH_ERROR = 0.1, 0.5  # a path is rough above these shares of th
 FEWEST_TO_JUDGE, DIAGNOSIS_REACH = 8, 2.0  # points, and within which distance, for R², W² and skewness
 CLOSE_FIT = 0.999  # the R² at which a quadratic is accepted, as in the thesis
 ROUGH_POINTS = 3  # times n + 1, in rough rounds without progress: a smooth function seldom takes more
-ROUGH_PROGRESS = 1e-5  # of the gain so far: a rough round that adds less has made no progress
+ROUGH_PROGRESS = 1e-6  # of the gain so far: a rough round that adds less has made no progress
 NOISE_TEST_STEPS = (1e-7, 2e-7)  # so short that only noise shows; two, as the centre may be on a jump
 NOISE_SHARE = 1e-3  # of the roughness, to count as noise
 UNCERTAIN = 0.2  # a model whose coefficients' error is above this share of its change needs better points
