@@ -25,16 +25,16 @@ from tables import table
 
 import qso
 
-RESCORING = {  # replications with which an answer is judged
-    "CNTNEWS-1": 4000,
-    "PARAMESTI-1": 2000,
-    "SSCONT-1": 300,
-    "IRONORECONT-1": 100,
-    "DYNAMNEWS-1": 200,
-    "SAN-1": 600,
-    "MM1-1": 30,
-    "AMBULANCE-1": 60,
-}
+PROBLEMS = [
+    "CNTNEWS-1",
+    "PARAMESTI-1",
+    "SSCONT-1",
+    "IRONORECONT-1",
+    "DYNAMNEWS-1",
+    "SAN-1",
+    "MM1-1",
+    "AMBULANCE-1",
+]
 SHARES = np.array([0.1, 0.25, 0.5, 1.0])
 PATH_LENGTH = 10
 
@@ -58,24 +58,6 @@ def cost(name, x, run, count=1):
     solution.attach_rngs([run.stream(source) for source in range(problem.model.n_rngs)], copy=False)
     problem.simulate(solution, count)
     return -problem.minmax[0] * solution.objectives.mean()
-
-
-@cache
-def rescored(name, x):
-    return cost(name, x, qso.Run(seed=0), RESCORING[name])
-
-
-def noisy_trail(name, seed, batch):
-    """Each recommendation, with the simulations spent until then."""
-    problem, start, bounds = setting(name)
-    settings = {
-        "bounds": bounds,
-        "budget": problem.factors["budget"] * min(batch, 4),
-        "batch": batch,
-        "validate": 0,
-    }
-    result = qso.minimize(lambda x, run: cost(name, x, run), start, seed=seed + 3, **settings)
-    return [(0, tuple(start)), *((step.nfev, tuple(step.x)) for step in result.history)]
 
 
 class Spent(Exception):
@@ -145,14 +127,9 @@ PATH_PEERS |= {
 }
 
 
-def rounds(name, track, seed):
+def rounds(name, seed):
     """Rounds with batches of 1 and 16 until all but 1% of the improvement that batches of 1 reach is made."""
-    curves = []
-    for batch in (1, 16):
-        if track == "path":
-            curves.append(list(enumerate(path_values(name, "qso", seed, batch))))
-        else:
-            curves.append([(spent, rescored(name, x)) for spent, x in noisy_trail(name, seed, batch)])
+    curves = [list(enumerate(path_values(name, "qso", seed, batch))) for batch in (1, 16)]
     first, best = curves[0][0][1], curves[0][-1][1]
     spent = [
         next((n for n, value in curve if value <= best + 0.01 * (first - best)), np.inf) for curve in curves
@@ -168,7 +145,7 @@ def quietly(job):
 
 def gap_rows(pool, solvers, seeds):
     scores = []
-    for name in RESCORING:
+    for name in PROBLEMS:
         jobs = [(path, name, solver, seed) for solver in solvers for seed in range(seeds)]
         values = np.reshape(list(pool.map(quietly, jobs)), (len(solvers), seeds, -1))
         best = values.min(axis=(0, 2), keepdims=True)
@@ -184,18 +161,16 @@ def gap_rows(pool, solvers, seeds):
 
 
 def round_rows(pool, seeds):
-    for track in ("noisy", "path"):
-        falls = []
-        for name in (name for name in RESCORING if track == "noisy" or setting(name)[1].size >= 4):
-            counts = np.array(list(pool.map(quietly, [(rounds, name, track, seed) for seed in range(seeds)])))
-            falls += list(counts[:, 0] / counts[:, 1])
-            yield (
-                track,
-                name,
-                *(f"{count:.0f}" for count in np.median(counts, axis=0)),
-                f"{np.median(falls[-seeds:]):.1f}",
-            )
-        yield track, "All runs", "", "", f"{np.median(falls):.1f}"
+    falls = []
+    for name in (name for name in PROBLEMS if setting(name)[1].size >= 4):
+        counts = np.array(list(pool.map(quietly, [(rounds, name, seed) for seed in range(seeds)])))
+        falls += list(counts[:, 0] / counts[:, 1])
+        yield (
+            name,
+            *(f"{count:.0f}" for count in np.median(counts, axis=0)),
+            f"{np.median(falls[-seeds:]):.1f}",
+        )
+    yield "All runs", "", "", f"{np.median(falls):.1f}"
 
 
 if __name__ == "__main__":
@@ -206,7 +181,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as processes:
         if given.track == "rounds":
             table(
-                ["Track", "Problem", "Rounds, batch 1", "Rounds, batch 16", "Fall"],
+                ["Problem", "Rounds, batch 1", "Rounds, batch 16", "Fall"],
                 round_rows(processes, given.seeds),
             )
         else:

@@ -10,7 +10,8 @@ from qso.core.messages import Attempt, Failure
 _RECENT_SIMULATIONS, _RECENT_STEPS = 100, 30  # enough to have seen a slow one
 _BURST = 2  # over the mean number of simulations that end during a step of the solver
 _SAFETY = 1.25  # on the time that a validation is expected to take
-_VERDICT_STEPS = 15  # bounding the gap takes about as long as so many slow steps of the solver
+_VERDICT_STEPS = 10  # bounding the gap takes about as long as so many slow steps of the solver
+_OUTLIERS = 2  # slower steps still, such as those that import a library
 _RELEASE = 3.0  # seconds, at most, until a worker is free of a simulation that was abandoned
 _CLOSING_SHARE, _MOST_CLOSING = 0.04, 60.0  # of a time limit, and seconds: for ending workers and printing
 _MOST_RESERVED = 0.5  # of a time limit, for all that follows the search
@@ -61,7 +62,8 @@ class Pace:
         """Seconds for a verdict and a validation, each of whose stages ends with its slowest simulation."""
         each = (self._last - self._first) / self.count if self.count else 0.0
         tails = stages * self.slowest + min(self.slowest, _RELEASE) if simulations else 0.0
-        return _SAFETY * simulations * each + tails + _VERDICT_STEPS * max(self._steps, default=0.0)
+        slow_step = min(sorted(self._steps)[-_OUTLIERS - 1 :], default=0.0)
+        return _SAFETY * simulations * each + tails + _VERDICT_STEPS * slow_step
 
 
 @dataclass(frozen=True)

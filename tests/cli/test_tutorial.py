@@ -142,12 +142,14 @@ def expected(price, stock):
 
 
 def test_the_commands_print_what_is_shown(followed):
-    shown = [step for step in followed[1] if step.shown]
-    assert len(shown) == sum(kind == "text" for kind, _ in BLOCKS) > 0
-    for step in shown:
-        pattern = "(?:.*\n)*".join(map(re.escape, wording(step.shown).split("...\n")))
+    steps = [step for step in followed[1] if step.shown]
+    assert len(steps) == sum(kind == "text" for kind, _ in BLOCKS) > 0
+    for step in steps:
         # On another platform, an interval that ends near 0 may reach across it.
-        printed = re.sub("(; feasibility is| ) not established", "", step.printed)
+        shown, printed = (
+            re.sub("(; feasibility is| ) not established", "", t) for t in (step.shown, step.printed)
+        )
+        pattern = "(?:.*\n)*".join(map(re.escape, wording(shown).split("...\n")))
         assert re.fullmatch(pattern, wording(printed)), f"{step.command} printed:\n{step.printed}"
 
 
