@@ -27,7 +27,7 @@ import time
 def simulate(x, run):
     with open("calls", "a") as log:
         log.write(f"{[*x.tolist(), run.replication]}\\n")
-    time.sleep(0.25 * os.path.exists("storm"))
+    time.sleep(0.5 * os.path.exists("storm"))
     z = x + run.numpy(0).normal(0, 0.05, x.size)
     return (100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2).sum()
 """
@@ -35,7 +35,7 @@ STUDY = """
 simulator = { python = "model.py:simulate", retries = 100 }
 variables = { a = -1.2, b = 1.0, c = -1.2, d = 1.0, e = -1.2, f = 1.0 }
 [solver]
-budget = 4000
+budget = 7000
 replications = 8
 batch = 16
 workers = 8
