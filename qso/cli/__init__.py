@@ -1,6 +1,8 @@
 """The `qso` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
 import functools
+import gc
 import sys
 import time
 from collections.abc import Callable
@@ -77,6 +79,7 @@ def _with_run_options(*without: str) -> Callable[[Callable[..., Any]], Callable[
 def main() -> None:
     """The exit status is 2 for a mistake in what the user wrote, and 1 for any other error."""
     configure_stdout()
+    atexit.register(gc.freeze)  # spares a last search for garbage among all of SciPy's objects
     try:
         app(prog_name="qso")
     except QsoError as error:

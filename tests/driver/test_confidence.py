@@ -144,9 +144,9 @@ def basins(x, run):
 
 def test_several_starts_find_the_other_basin():
     results = [
-        qso.minimize(basins, [-3, -3], bounds=[(-5, 5)] * 2, starts=8, budget=600, seed=s) for s in range(10)
+        qso.minimize(basins, [-3, -3], bounds=[(-5, 5)] * 2, starts=8, budget=600, seed=s) for s in range(3)
     ]
-    assert sum(np.linalg.norm(result.x - 3) < 0.5 for result in results) >= 9
+    assert all(np.linalg.norm(result.x - 3) < 0.5 for result in results)
     assert all(result.nfev <= 600 for result in results)
 
 

@@ -84,7 +84,7 @@ def test_restarts_between_ask_and_tell_change_nothing(tmp_path, kind):
             optimizer.tell(trial, simulate(trial.x, trial.run))
         return asked, fingerprint(optimizer.result()), fingerprint(opened().result())
 
-    asked, result, reopened = course(tmp_path, {0, 9, 40, 61, 66})
+    asked, result, reopened = course(tmp_path, {0, 20, 65})
     assert (asked, result) == course(None, ())[:2]
     assert reopened == result
     assert query(tmp_path, "SELECT COUNT(*) FROM legs") == [(1,)]

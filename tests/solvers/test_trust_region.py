@@ -57,7 +57,7 @@ def test_noise_that_ignores_the_random_numbers_is_averaged_out(declared):
         }
         return qso.minimize(simulate[declared], [3, 2], budget=400, seed=seed)
 
-    results = [solve(seed) for seed in range(4)]
+    results = [solve(seed) for seed in range(8 if declared == "stochastic" else 4)]
     assert np.mean([bowl(result.x) for result in results]) < 0.01  # a thirtieth of the noise
     assert all(
         result.success and abs(result.fun) < 0.2 for result in results

@@ -97,6 +97,7 @@ MOST_MARGIN = 0.6  # of the median slack of the rows that meet a constraint
 STRICTNESS, LEAST_LIMIT_ERROR = 2, 0.02  # on the penalty for entering a margin; of a constraint's change
 EVIDENCE = 0.25  # standard errors that a move must gain; more would leave the answer behind the data
 OPTIMISM_OF_ERRORS = 1.8  # fitted parameters understate the errors, which would end exploration early
+OPTIMISM_IF_CONSTRAINED = 1.35  # less, as distant points are then seldom feasible
 RELIABLE, AVOIDANCE = 0.85, 2  # an answer's least reliability; its power in the worth of sampling a point
 # 8c, candidates.
 STEP_SHARES, KNOWN_POINTS = (0, 1, 0.5, 0.2), 20  # points along the step; rows of each kind that are rated

@@ -79,7 +79,8 @@ class Rater:
         bounds = np.nan_to_num(cautious(values) + c.EVIDENCE * errors, nan=np.inf, posinf=np.inf)
 
         # The warp stretches how likely a gain is, but a gain itself lies near the first point's value.
-        improvement = expected_improvement(merit(values[0]) - merit(values), c.OPTIMISM_OF_ERRORS * errors)
+        optimism = c.OPTIMISM_IF_CONSTRAINED if functions.lower.size else c.OPTIMISM_OF_ERRORS
+        improvement = expected_improvement(merit(values[0]) - merit(values), optimism * errors)
         improvement *= np.linalg.norm(found.contrasts * self.weights, axis=1) / errors
         misses, reliability = functions.excess(values), self.failures.reliability(points)
         further = np.maximum(misses - misses[0], 0.0) / (limit_errors + c.LEAST_LIMIT_ERROR * merit.units)
