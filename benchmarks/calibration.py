@@ -174,11 +174,9 @@ class Instance:
         blur = 2 * np.sqrt(least) * JITTER * self.size if kind == "jittering" else 0
         return least + max(SHARE * (self.squares(self.x0) - least), blur)
 
-    def calibrated(self, simulate, budget, batch, sigma=None):
-        settings = {"sigma": sigma, "bounds": self.bounds, "budget": budget, "seed": self.seed}
-        return qso.calibrate(
-            simulate, self.x0, self.observed, **settings, **({"batch": batch} if batch else {})
-        )
+    def calibrated(self, simulate, budget, batch, sigma=None, **others):
+        settings = {"bounds": self.bounds, "budget": budget, "batch": batch, "seed": self.seed}
+        return qso.calibrate(simulate, self.x0, self.observed, sigma, **settings, **others)
 
 
 class Finished(Exception):
@@ -218,7 +216,7 @@ def simulations(solver, for_noise, problem, kind, seed, batch=None):
             return simulate(x) - case.observed
 
         if solver == "qso":
-            case.calibrated(simulate, case.budget, batch)
+            case.calibrated(simulate, case.budget, batch, callback=lambda step: any(reached))
         else:
             with contextlib.suppress(Finished):
                 by_peer(solver, case, residuals, for_noise)

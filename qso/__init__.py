@@ -11,9 +11,11 @@ from qso.version import __version__
 if TYPE_CHECKING:
     from qso.core.errors import JournalError, ProblemError, QsoError, SimulationError
     from qso.core.problem import Constraint
-    from qso.core.result import Gradient, Result, Selection
+    from qso.core.result import Calibration, Front, Gradient, Result, Selection
+    from qso.core.risk import expectation, probability, quantile, std
     from qso.core.streams import Run
-    from qso.driver.api import gradient, minimize
+    from qso.core.variables import Choice, Integer, Real
+    from qso.driver.api import calibrate, gradient, minimize, tradeoff
     from qso.driver.optimizer import Optimizer, Trial
     from qso.driver.scipy_adapter import scipy_method
     from qso.driver.selection import select
@@ -25,9 +27,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "core.errors": ("JournalError", "ProblemError", "QsoError", "SimulationError"),
     "core.problem": ("Constraint",),
-    "core.result": ("Gradient", "Result", "Selection"),
+    "core.result": ("Calibration", "Front", "Gradient", "Result", "Selection"),
+    "core.risk": ("expectation", "probability", "quantile", "std"),
     "core.streams": ("Run",),
-    "driver.api": ("gradient", "minimize"),
+    "core.variables": ("Choice", "Integer", "Real"),
+    "driver.api": ("calibrate", "gradient", "minimize", "tradeoff"),
     "driver.optimizer": ("Optimizer", "Trial"),
     "driver.scipy_adapter": ("scipy_method",),
     "driver.selection": ("select",),
@@ -38,26 +42,37 @@ _HOMES = {
 }
 
 __all__ = [
+    "Calibration",
+    "Choice",
     "Command",
     "Constraint",
+    "Front",
     "Gradient",
+    "Integer",
     "JournalError",
     "Master",
     "Optimizer",
     "ProblemError",
     "QsoError",
+    "Real",
     "Result",
     "Run",
     "Selection",
     "SimulationError",
     "Trial",
     "__version__",
+    "calibrate",
     "compare",
+    "expectation",
     "figures",
     "gradient",
     "minimize",
+    "probability",
+    "quantile",
     "scipy_method",
     "select",
+    "std",
+    "tradeoff",
 ]
 
 

@@ -218,11 +218,12 @@ def export(
     run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR")],
     output: Output = None,
     json: Annotated[bool, typer.Option("--json", help="Write JSON, not CSV.")] = False,
+    front: Annotated[bool, typer.Option("--front", help="Write the front of a trade-off instead.")] = False,
 ) -> None:
     """Write every simulation of a run as CSV or JSON."""
     from qso.cli.export import export_run
 
-    export_run(run_dir, output, json)
+    export_run(run_dir, output, json, front)
 
 
 @master_app.command("start")

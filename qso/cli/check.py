@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from qso.cli.opened import Opened, opened
-from qso.cli.summary import answer_lines, counted, duration, named_point
+from qso.cli.summary import answer_lines, counted, duration
 from qso.cli.terminal import Request
 from qso.core.arrays import Array
+from qso.core.derived import derived
 from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Task
-from qso.core.outputs import Layout, labelled, why_unusable
+from qso.core.outputs import Layout, UnusableOutputs, labelled, names_of, why_unusable
+from qso.core.risk import summary
+from qso.core.variables import Variables
 from qso.driver.loop import Run, open_run
 from qso.driver.planning import plan_for, review, space_for, tell_log_scales
 from qso.numerics.polytope import EmptyRegion
@@ -57,24 +60,31 @@ def _examine(case: Opened) -> dict[str, Any]:
         replications = [0, 0, 1] if simulator.takes_run else [0, 0]
         attempts = [_simulate_start(run, seed, x, r) for r in replications]
         (first, matches), (again, _), *others = (_split(attempt) for attempt in attempts)
-        layout = Layout.of(first)
-        functions = ProblemFunctions(study.problem, layout, x, y := layout.vector(first))
+        try:
+            layout = Layout.of(outputs := derived(study.problem, x, first))
+        except UnusableOutputs as error:
+            raise ProblemError(str(error)) from None
+        y = summary(layout.vector(outputs)[None], list(study.problem.risks.values()))
+        functions = ProblemFunctions(study.problem, layout, x, y)
         for i in functions.missing(x, y):
             raise SimulationError(
                 f"the simulation of the start failed: {why_unusable(layout.label(int(i)), y[i])}"
             )
         reproducible = _same(first, again)
-        responds, doubt = _try_nearby(space, first, reproducible, partial(_simulate, run, seed))
+        responds, doubt = _try_nearby(
+            space, study.codings, first, reproducible, partial(_simulate, run, seed)
+        )
         plan, workers = (
-            plan_for(study.settings, simulator, space, None, master.workers),
+            plan_for(study.settings, simulator, study.problem, space, None, master.workers),
             max(master.workers, 1),
         )
 
     values, seconds = functions(x, y), sum(attempt.seconds for attempt in attempts) / len(attempts)
+    signs = np.array([objective["sign"] for objective in study.objectives])
     return {
-        "x": named_point(study.variables, x.tolist(), study.integers),
-        "fun": study.sign * values[0],
-        "outputs": first if layout.names else y,
+        "x": study.codings.named(x),
+        "fun": study.sign * values[0] if study.problem.objectives == 1 else signs * values[: signs.size],
+        "outputs": first if names_of(first) else Layout.of(first).vector(first),
         "feasible": not functions.violation(values),
         "seconds": seconds,
         "reproducible": reproducible,
@@ -115,13 +125,13 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _try_nearby(
-    space: Space, first: Any, reproducible: bool, simulate: Callable[[Array], Attempt]
+    space: Space, variables: Variables, first: Any, reproducible: bool, simulate: Callable[[Array], Attempt]
 ) -> tuple[bool | None, list[str]]:
     """Whether the outputs change near the start, and any warning. A start's short numbers hide faults."""
     if not space.dimension:
         return None, []
     x = _nearby(space)
-    where = "[" + ", ".join(map(repr, x.tolist())) + "]"
+    where = "[" + ", ".join(map(repr, variables.named(x).values())) + "]"
     if isinstance((attempt := simulate(x)).outcome, Failure):
         return None, [f"the simulation FAILED at the nearby point {where}: {attempt.outcome.message}"]
     if not reproducible:
@@ -154,21 +164,36 @@ def _nearby(space: Space) -> Array:
     rng, origin = np.random.default_rng(0), np.zeros(space.dimension)
     size = np.where(space.origin != 0, np.minimum(np.abs(space.origin), space.scale), space.scale)
     steps = _NEARBY * size * rng.uniform(0.5, 1.0, size.size)
+    steps[list(space.choices)] = 0.0
     steps[space.integers] = np.maximum(steps[space.integers], 1.0)
     return space.x(space.region_at(origin).fold(space.z(space.origin + steps)[None])[0])
 
 
 def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
     study = case.study
-    problem = {"lower": study.problem.lower, "upper": study.problem.upper}
+    bounds = study.problem.lower.tolist(), study.problem.upper.tolist()
     verdict = "is valid, but see the warnings" if found["warnings"] else "is valid"
-    title = "to minimise" if study.sign > 0 else "to maximise"
+    if study.problem.objectives > 1:
+        objectives = {own["name"]: value for own, value in zip(study.objectives, found["fun"], strict=True)}
+    else:
+        title = (
+            "sum of squares"
+            if study.problem.observations
+            else "to minimise"
+            if study.sign > 0
+            else "to maximise"
+        )
+        objectives = {title: found["fun"]}
+    start = f"Its start is {'feasible' if found['feasible'] else 'infeasible'}"
+    start = "One replication of its start, which says little of any risk" if study.problem.risks else start
     total, work = duration(found["total_seconds"]), duration(found["seconds"] * found["budget"])
     tight = study.settings.timeout and study.settings.timeout < 2 * found["seconds"]
     return [
-        f"{case.request.study} {verdict}. Its start is {'feasible' if found['feasible'] else 'infeasible'}:",
+        f"{case.request.study} {verdict}. {start}:",
         "",
-        *answer_lines(problem, found["x"], found["fun"], found["outputs"], title),
+        *answer_lines(
+            study.codings, study.codings.codes(found["x"]).tolist(), bounds, objectives, found["outputs"]
+        ),
         "",
         *_match_lines(found["matches"], study.document.simulator.patterns or {}),
         f"One simulation takes {duration(found['seconds'])}.",

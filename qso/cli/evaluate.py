@@ -9,23 +9,22 @@ from typing import Any
 from qso.cli.opened import Opened, opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.progress import notices, progress
-from qso.cli.summary import named_point
 from qso.cli.terminal import Request, output_to
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
 from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import labelled
 from qso.core.problem import Problem
+from qso.core.variables import Variables
 from qso.driver.loop import open_run
 from qso.formats.spreadsheet import write_csv
-from qso.formats.tables import read_columns
 from qso.numerics.precision import rounded_within
 from qso.simulators.function import Simulator
 from qso.solvers.protocol import gather
 from qso.storage.rundir import jsonable
 from qso.study import read_document
 from qso.study.inputs import files_of
-from qso.study.points import check_points
+from qso.study.points import check_points, read_points
 
 MAX_SIMULATIONS = 1_000_000
 
@@ -35,9 +34,9 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
     with at(request.study):
         document = read_document(request.study)
     refuse_to_overwrite(output, [points, *files_of(request.study, document)])
-    variables = document.variables
+    variables = document.codings
     with at(points), notices():
-        table = read_columns(points, list(variables), (), MAX_SIMULATIONS)
+        table = read_points(points, variables, MAX_SIMULATIONS)
         check_points(table, variables)
         parameters = set(map(str.casefold, document.simulator.parameters))
         for name in parameters.intersection(map(str.casefold, table.other_names)):
@@ -51,9 +50,8 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
             count = replications_of(case, replications or case.study.settings.replications or 1)
             if count * len(table.numbers) > MAX_SIMULATIONS:
                 raise ProblemError(f"that is more than {MAX_SIMULATIONS} simulations; split the table")
-            whole = {name: variable.integer for name, variable in variables.items()}
             simulated = as_handed_over(case.study.problem, table.numbers)
-            outcomes = simulate_points(case, case.study.simulator, whole, simulated, count)
+            outcomes = simulate_points(case, case.study.simulator, variables, simulated, count)
         outputs = [named(outcome) for outcome in outcomes]
         names = list(dict.fromkeys(name for row in outputs for name in row))
         header = [*variables, *["replication"] * stochastic, *names, "error"]
@@ -63,7 +61,7 @@ def evaluate_points(request: Request, points: Path, output: Path | None, replica
         def rows() -> Iterator[list[Any]]:
             for k, (outcome, values) in enumerate(zip(outcomes, outputs, strict=True)):
                 row, replication = divmod(k, count)
-                x = named_point(list(whole), simulated[row].tolist(), list(whole.values())).values()
+                x = variables.named(simulated[row]).values()
                 error = outcome.headline if isinstance(outcome, Failure) else None
                 own = [table.others[row][i] for i in carried]
                 yield [*own, *x, *[replication] * stochastic, *map(values.get, names), error]
@@ -96,14 +94,16 @@ def tell_failures(outcomes: list[Outcome]) -> int:
 
 
 def simulate_points(
-    case: Opened, simulator: Simulator, whole: dict[str, bool], points: Array, replications: int
+    case: Opened, simulator: Simulator, columns: Variables, points: Array, replications: int
 ) -> list[Outcome]:
-    """`whole` names the columns of the points, and says which hold whole numbers."""
-    study, names = case.study, list(whole)
+    study, names = case.study, list(columns)
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
     problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
-    log = [bool(name in study.variables and study.document.variables[name].log) for name in names]
-    problem |= {"integers": list(whole.values()), "log": log, "inputs": case.inputs}
+    problem |= {
+        "integers": [own.whole for own in columns.values()],
+        "log": [bool(own.log) for own in columns.values()],
+    }
+    problem |= {"inputs": case.inputs, "codes": columns.meanings()}
     with (
         case.master() as master,
         open_run(simulator, replace(case.context(master), variables=names)) as run,

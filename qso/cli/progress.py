@@ -16,7 +16,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
-from qso.cli.summary import duration
+from qso.cli.summary import counted, duration
 from qso.solvers.search import Search
 
 Show = Callable[[int, int, str], None]
@@ -48,7 +48,8 @@ def search_state(search: Search, replayed: int, sign: int) -> str:
         return "starting"
     best = search.history[-1]
     parts = {
-        f"best {sign * best.fun:.6g}" + " (infeasible)" * bool(best.violation): True,
+        f"best {sign * best.fun:.6g}" + " (infeasible)" * bool(best.violation): not search.front,
+        f"{counted(len(search.front), 'point')} on the front": search.front,
         f"{search.failures} failed": search.failures,
         f"{replayed} from the journal": replayed,
     }

@@ -16,14 +16,15 @@ from qso.cli.terminal import Request
 from qso.core.errors import ProblemError, at
 from qso.core.outputs import Indexed
 from qso.core.result import Selection
+from qso.core.variables import Variables
 from qso.driver.screening import Finding
 from qso.driver.selection import MAX_CANDIDATES, choose_best
-from qso.formats.tables import present, read_columns
+from qso.formats.tables import present
 from qso.solvers.ranking import Rule
 from qso.storage.rundir import jsonable
 from qso.study import Study, build_study, read_document
 from qso.study.feasibility import Conditions
-from qso.study.points import check_points
+from qso.study.points import check_points, read_points
 from qso.study.schema import Document
 
 _SHOWN = 20
@@ -70,18 +71,18 @@ def _read(file: Path, document: Document) -> tuple[list[dict[str, Any]], list[in
     """The rows and their lines. A parameter's column is read as the type that the study gives it."""
     parameters = document.simulator.parameters
     names = present(file, [*document.variables, *parameters])
-    variables = {name: document.variables[name] for name in names if name in document.variables}
-    numeric = [*variables, *(name for name in names if type(parameters.get(name)) in (int, float))]
-    texts = [name for name in names if name not in numeric]
-    table = read_columns(file, numeric, (), MAX_CANDIDATES, texts)
+    variables = Variables({name: coding for name, coding in document.codings.items() if name in names})
+    numeric = [name for name in names if type(parameters.get(name)) in (int, float)]
+    texts = [name for name in names if name not in numeric and name not in variables]
+    table = read_points(file, variables, MAX_CANDIDATES, numeric, texts, blanks=False)
     check_points(table, variables)
     if unused := table.other_names[len(texts) :]:
         logging.getLogger("qso").warning("these columns are no variable or parameter: %s", ", ".join(unused))
-    whole = [n for n in numeric if (variables[n].integer if n in variables else type(parameters[n]) is int)]
     rows = []
     for line, numbers, cells in zip(table.lines, table.numbers.tolist(), table.others, strict=True):
-        row: dict[str, Any] = dict(zip(numeric, numbers, strict=True))
-        row |= {name: int(row[name]) for name in whole if row[name].is_integer()}
+        row = variables.named(numbers[: len(variables)])
+        for name, value in zip(numeric, numbers[len(variables) :], strict=True):
+            row[name] = int(value) if type(parameters[name]) is int and value.is_integer() else value
         for name, cell in zip(texts, cells, strict=False):
             try:
                 row[name] = cell if isinstance(parameters[name], str) else _parsed(cell)
@@ -102,6 +103,7 @@ def _parsed(cell: str) -> Any:
 
 def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selection, dict[int, Finding]]:
     base, built = case.study, dict[str, Study]()
+    base.check_plain("qso select")
 
     def study_for(row: dict[str, Any]) -> Study:
         section = base.document.simulator
@@ -115,12 +117,13 @@ def _select(case: Opened, rows: list[dict[str, Any]], rule: Rule) -> tuple[Selec
 
     studies = list(map(study_for, rows))
     inside = np.clip(base.problem.start, base.problem.lower, base.problem.upper)
-    start = dict(zip(base.variables, inside, strict=True))
-    points = [np.array([row.get(name, value) for name, value in start.items()], float) for row in rows]
+    codings = base.codings
+    start = codings.named(np.where([own.is_coded for own in codings.values()], inside.round(), inside))
+    points = [codings.codes(start | row) for row in rows]
 
     conditions = {id(study): Conditions(study.document) for study in built.values()}
     plain = {
-        i: Finding(conditions[id(study)].broken(dict(zip(base.variables, x.tolist(), strict=True))))
+        i: Finding(conditions[id(study)].broken(codings.relaxed(x)))
         for i, (study, x) in enumerate(zip(studies, points, strict=True))
     }
     ruled_out = {i: finding for i, finding in plain.items() if finding.broken}

@@ -6,9 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from qso.cli.compared import is_comparison, show_comparison
-from qso.cli.summary import answer_lines, counted, duration, named_point, sentence
+from qso.cli.summary import (
+    answer_lines,
+    calibration_lines,
+    counted,
+    duration,
+    front_lines,
+    named_calibration,
+    objective_title,
+    sentence,
+)
 from qso.core.errors import JournalError, at
 from qso.core.result import gap_sentence
+from qso.core.variables import Variables
+from qso.driver.presentation import own_outputs
+from qso.report.front import stated_front
 from qso.storage.journal import Reader
 from qso.storage.rundir import jsonable
 
@@ -32,34 +44,57 @@ def show_run(run_dir: Path, as_json: bool) -> None:
     with Reader(run_dir) as journal:
         if (problem := journal.fact("problem")) is None:
             raise JournalError(f"the run in {run_dir} has not begun")
-        status = _status(journal, -1 if problem.get("maximize") else 1)
-    print(json.dumps(jsonable(status)) if as_json else "\n".join(_lines(status, problem)))
+        status, lines = _status(journal, problem)
+    print(json.dumps(jsonable(status)) if as_json else "\n".join(_lines(status, lines)))
 
 
-def _status(journal: Reader, sign: int) -> dict[str, Any]:
-    state, result = journal.progress(), journal.fact("result")
+def _status(journal: Reader, problem: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """For JSON; and the lines that show its answer."""
+    state, result = journal.progress(), journal.fact("result") or {}
     status = {
         "state": state,
-        "message": result and result["message"],
+        "message": result.get("message"),
         "budget": journal.fact("settings")["budget"],
         **journal.totals(),
     }
-    for best in journal.recommendations()[-1:]:
-        integers = journal.fact("problem").get("integers") or [False] * len(best.x)
-        x = named_point(journal.fact("simulator")["variables"], best.x, integers)
-        status |= {"x": x, "fun": sign * best.fun, "outputs": best.outputs, "feasible": not best.violation}
-    if result and result.get("x"):  # rescored, if the run was validated
-        status |= {"fun": sign * result["fun"], "outputs": result["outputs"], "gap": result.get("gap")}
-    return status
+    variables = Variables.described(journal.fact("simulator")["variables"], problem)
+    if objectives := problem.get("objectives"):
+        names, front = (
+            [own["name"] for own in objectives],
+            stated_front(journal.fact("front"), variables, objectives),
+        )
+        return status | {"objectives": names, "front": front}, front_lines(names, front) if front else []
+    if not (steps := journal.recommendations()):
+        return status, []
+    best, sign, calibration = steps[-1], -1 if problem.get("maximize") else 1, result.get("calibration")
+    status |= {
+        "x": variables.named(best.x),
+        "fun": sign * best.fun,
+        "outputs": own_outputs(best.outputs),
+        "feasible": not best.violation,
+    }
+    if result.get("x"):  # rescored, if the run was validated
+        status |= {
+            "fun": sign * result["fun"],
+            "outputs": own_outputs(result["outputs"]),
+            "gap": result.get("gap"),
+        }
+    status |= named_calibration(calibration, list(variables)) if calibration else {}
+    objective, bounds = (
+        {objective_title(sign, "observations" in problem): status["fun"]},
+        (problem["lower"], problem["upper"]),
+    )
+    return status, [
+        *["  No feasible point yet. The nearest:"] * (not status["feasible"]),
+        *answer_lines(variables, best.x, bounds, objective, status["outputs"], calibration),
+        *calibration_lines(calibration),
+        *([] if status.get("gap") is None else ["", gap_sentence(status["gap"])]),
+    ]
 
 
-def _lines(status: dict[str, Any], problem: dict[str, Any]) -> list[str]:
+def _lines(status: dict[str, Any], answer: list[str]) -> list[str]:
     headlines = {"running": "running", "interrupted": "interrupted; the same command resumes it"}
-    lines = [sentence(headlines.get(status["state"]) or status["message"]), ""]
-    if "x" in status:
-        lines += ["  No feasible point yet. The nearest:"] * (not status["feasible"])
-        lines += [*answer_lines(problem, status["x"], status["fun"], status["outputs"]), ""]
-        lines += [] if status.get("gap") is None else [gap_sentence(status["gap"]), ""]
+    lines = [sentence(headlines.get(status["state"]) or status["message"]), "", *answer, *[""] * bool(answer)]
     lines.append(
         "{nfev}{of} simulations, {failures} failed, {retries} retries.".format(
             **status, of=f" of {status['budget']}" * bool(status["budget"])

@@ -1,7 +1,6 @@
 """`qso sweep`: data farming over a study's variables and parameters."""
 
 import sys
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,14 +18,14 @@ from qso.cli.evaluate import (
 from qso.cli.opened import opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.terminal import Request, output_to
-from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
-from qso.core.messages import Failure
+from qso.core.messages import Failure, Outcome
+from qso.core.outputs import Layout, by_name
+from qso.core.variables import Coding, Variables
 from qso.formats.spreadsheet import write_csv
 from qso.report.effects import main_effects
 from qso.report.page import gallery
-from qso.simulators.identity import digest
-from qso.storage.rundir import NUMBERED
+from qso.simulators.identity import NUMBERED, digest
 from qso.study import read_document
 from qso.study.feasibility import Conditions
 from qso.study.inputs import files_of
@@ -53,9 +52,13 @@ def sweep_study(request: Request, output: Path | None) -> int:
             levels = {f"{NUMBERED}levels of {f.name}": digest(f.levels) for f in swept if f.categorical}
             varied = Varied(study.simulator, swept)
             identity = study.simulator.identify() | levels
-            simulator = replace(study.simulator, function=varied, takes_run=True, identity=identity)
-            whole = {factor.name: factor.whole or factor.categorical for factor in factors}
-            outcomes = simulate_points(case, simulator, whole, design, count)
+            simulator = replace(
+                study.simulator, function=varied, takes_run=True, identity=identity, variables=None
+            )
+            codings = Variables(
+                {f.name: f.coding or Coding(whole=f.whole or f.categorical, log=f.log) for f in factors}
+            )
+            outcomes = simulate_points(case, simulator, codings, design, count)
 
         points = [list(map(Factor.value, factors, row)) for row in design.tolist()]
         outputs = list(map(named, outcomes))
@@ -64,7 +67,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
         header, verdicts = [*(factor.name for factor in factors), "replication", *names, "error"], []
         if study.document.problem.subject_to:
             with at(request.study):
-                verdicts = _feasibility(conditions, factors, points, means)
+                verdicts = _feasibility(conditions, factors, points, outcomes)
             header.append("feasible")
             while header[-1] in header[:-1]:
                 header[-1] += "_"
@@ -97,15 +100,30 @@ def sweep_study(request: Request, output: Path | None) -> int:
 
 
 def _feasibility(
-    conditions: Conditions, factors: list[Factor], points: list[list[Any]], means: Mapping[str, Array]
+    conditions: Conditions, factors: list[Factor], points: list[list[Any]], outcomes: list[Outcome]
 ) -> list[str | None]:
-    """A cell for each point, which is empty if a failure leaves the matter open."""
-    if means:
-        conditions.check_outputs(means)
-    cells: list[str | None] = []
+    """A cell for each point, which is empty if a failure or a risk leaves the matter open."""
+    if names := {name for y in outcomes if not isinstance(y, Failure) for name in by_name(y)}:
+        conditions.check_outputs(names)
+    cells, count = list[str | None](), len(outcomes) // len(points)
     for k, point in enumerate(points):
-        values = {name: float(column[k]) for name, column in means.items() if not np.isnan(column[k])}
-        values |= {f.name: float(v) for f, v in zip(factors, point, strict=True) if type(v) in (int, float)}
-        known = conditions.outputs <= values.keys()
+        values = {
+            name: y
+            for name, y in _mean(outcomes[k * count : (k + 1) * count]).items()
+            if not np.isnan(y).any()
+        }
+        values |= {
+            f.name: float(v) if type(v) is int else v
+            for f, v in zip(factors, point, strict=True)
+            if f.coding or type(v) in (int, float)
+        }
+        known = conditions.outputs <= values.keys() and not conditions.risks
         cells.append("false" if conditions.broken(values) else "true" if known else None)
     return cells
+
+
+def _mean(outcomes: list[Outcome]) -> dict[str, Any]:
+    if len(good := [y for y in outcomes if not isinstance(y, Failure)]) < len(outcomes):
+        return {}
+    layout = Layout.of(good[0])
+    return by_name(layout.shown(np.mean([layout.vector(y) for y in good], axis=0))) if layout.names else {}

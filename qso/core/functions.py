@@ -32,14 +32,19 @@ class ProblemFunctions:
         """Whether there is nothing to it but the simulator's one output."""
         self._objective = problem.objective
         self._constraints = problem.constraints
+        others = problem.objectives - 1
+        self._labels = [f"objective {1 + i}" for i in range(others)]
+        self._labels += [f"constraint {i}" for i in range(len(problem.constraints) - others)]
         sides: list[tuple[Array, Array]] = [(np.empty(0), np.empty(0))]
         self.names: list[str] = []
         for i, constraint in enumerate(problem.constraints):
-            size = self._call(constraint.fun, f"constraint {i}", x, y).size
-            self.names += [
-                (constraint.name or f"constraint {i}") + f"[{k}]" * (size > 1) for k in range(size)
-            ]
-            sides.append(limits(f"constraint {i}", constraint.lower, constraint.upper, size))
+            size = self._call(constraint.fun, self._labels[i], x, y).size
+            if size != 1 and i < problem.objectives - 1:
+                raise ProblemError(f"{self._labels[i]} must return one number, but returned {size}")
+            name = constraint.name or self._labels[i]
+            entry = "[{}]" if set(name).isdisjoint("<=>≤≥") else ", entry {}"
+            self.names += [name + entry.format(k) * (size > 1) for k in range(size)]
+            sides.append(limits(self._labels[i], constraint.lower, constraint.upper, size))
         self.lower, self.upper = map(np.concatenate, zip(*sides, strict=True))
         sizes = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0))
         self._units = np.where(sizes > 0, sizes, 1.0)
@@ -49,7 +54,9 @@ class ProblemFunctions:
         f = y[:1] if self._objective is None else self._call(self._objective, "the objective", x, y)
         if f.size != 1:
             raise ProblemError(f"the objective must return one number, but returned {f.size}")
-        cs = [self._call(c.fun, f"constraint {i}", x, y) for i, c in enumerate(self._constraints)]
+        cs = [
+            self._call(c.fun, label, x, y) for label, c in zip(self._labels, self._constraints, strict=True)
+        ]
         return overflowed(np.concatenate([f, *cs]))
 
     def modelled(self, x: Array, y: Array) -> Array:
@@ -88,7 +95,10 @@ class ProblemFunctions:
 
     def depend_on(self, x: Array, y: Array, names: Collection[str]) -> Indices:
         """Those of the named outputs on which f or c depend here."""
-        return self._dependencies(x, y, np.isin(self.layout.names or [], list(names)))
+        among = np.zeros(y.size, bool)
+        for name in self.layout.slots.keys() & names:
+            among[self.layout.slots[name]] = True
+        return self._dependencies(x, y, among)
 
     def restricted(self, positions: Indices, y: Array) -> "ProblemFunctions":
         """The same functions of these outputs alone, with the others held at y."""

@@ -1,8 +1,10 @@
 """A simulation's outputs, as plain data and as a vector. NaN stands for an output that is missing."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,11 @@ from qso.core.errors import listed
 LARGEST = 1e100
 """A number of this size counts as infinite. Fits square their data, and such values mostly mark a failure."""
 
-Outputs = float | list[float] | dict[str, float]
-"""One simulation's outputs, in the shape in which they were returned."""
+Outputs = float | list[float] | dict[str, Any]
+"""One simulation's outputs, in the shape in which they were returned. A named one may be a series: a list."""
 
-Indexed = Array | dict[str, float]
-"""The `y` that objectives and constraints receive."""
+Indexed = Array | dict[str, Any]
+"""The `y` that objectives and constraints receive. There a series is an array."""
 
 
 class UnusableOutputs(ValueError):
@@ -88,12 +90,30 @@ def names_of(outputs: Any) -> tuple[str, ...] | None:
 
 
 def labelled(outputs: Any) -> dict[str, float]:
-    """Name → value, for showing. Outputs without names are y[0], y[1] and so on."""
+    """Name → value, for showing. A series has flow[0], flow[1] and so on, and outputs without names y[0]."""
+    flat = dict[str, Any]()
+    for name, value in by_name(outputs).items():
+        flat |= {f"{name}[{i}]": y for i, y in enumerate(value)} if is_series(value) else {name: value}
+    return {name: math.nan if value is None else value for name, value in flat.items()}
+
+
+def by_name(outputs: Any) -> dict[str, Any]:
+    """Outputs without names are one series, y."""
     if isinstance(outputs, dict) or names_of(outputs):
-        pairs = outputs.items()
-    else:
-        pairs = ((f"y[{i}]", y) for i, y in enumerate(outputs if np.ndim(outputs) else [outputs]))
-    return {name: math.nan if value is None else value for name, value in pairs}
+        return dict(outputs.items())
+    return {"y": outputs if is_series(outputs) else [outputs]}
+
+
+def is_series(value: Any) -> bool:
+    return isinstance(value, list | np.ndarray)
+
+
+def in_words(value: Any) -> str:
+    """An output for a summary, where a series gives its range."""
+    if not is_series(value):
+        return f"{math.nan if value is None else value:.6g}"
+    known = (values := np.array(value, float))[~np.isnan(values)]
+    return f"{values.size} values" + (f" from {known.min():.6g} to {known.max():.6g}" if known.size else "")
 
 
 def marks_failure(values: Any, failure_value: float | None) -> Any:
@@ -102,7 +122,18 @@ def marks_failure(values: Any, failure_value: float | None) -> Any:
 
 
 def checked(outputs: Outputs, needed: Collection[str] | None, failure_value: float | None = None) -> Outputs:
-    """With NaN for each number that is not usable. Raises if a `needed` one is not; None means all."""
+    """With NaN for each number that is not usable. Raises if a `needed` one is not; None means all.
+
+    Which entries of a series are needed is left to the objective and constraints.
+    """
+    if (layout := Layout.of(outputs)).lengths:
+        values = layout.vector(outputs)
+        usable = (np.abs(values) < LARGEST) & np.logical_not(marks_failure(values, failure_value))
+        for name, slot in layout.slots.items():
+            if (not usable[slot].any() and (needed is None or name in needed)) or not usable.any():
+                first = slot if isinstance(slot, int) else slot.start
+                raise UnusableOutputs(why_unusable(layout.label(first), values[first], failure_value))
+        return outputs if usable.all() else layout.outputs(np.where(usable, values, np.nan))
     names = names_of(outputs)
     values = np.array(list(outputs.values()) if isinstance(outputs, dict) else outputs, ndmin=1)
     bad = np.flatnonzero(~(np.abs(values) < LARGEST) | marks_failure(values, failure_value))
@@ -149,26 +180,59 @@ class Layout:
     names: tuple[str, ...] | None = None
     sequence: bool = False
     """Whether named outputs also have positions."""
+    lengths: tuple[int, ...] = ()
+    """If any named output is a series: the length of each, which is 0 for a number."""
 
     @classmethod
     def of(cls, outputs: Outputs) -> "Layout":
+        if isinstance(outputs, dict) and list in map(type, outputs.values()):
+            lengths = tuple(len(value) if isinstance(value, list) else 0 for value in outputs.values())
+            return cls(sum(max(length, 1) for length in lengths), tuple(outputs), False, lengths)
         size = 1 if isinstance(outputs, float | int) else len(outputs)
         return cls(size, names_of(outputs), isinstance(outputs, NamedList))
 
     def __str__(self) -> str:
         return listed(self.names) if self.names else f"{self.size} unnamed"
 
+    @cached_property
+    def slots(self) -> dict[str, Any]:
+        """Where each named output is in the vector: a position, or for a series a slice."""
+        slots, end = dict[str, Any](), 0
+        for name, length in zip(self.names or (), self.lengths or itertools.repeat(0), strict=False):
+            slots[name], end = slice(end, end + length) if length else end, end + max(length, 1)
+        return slots
+
+    def name_at(self, position: int) -> str:
+        assert self.names
+        ends = np.cumsum(np.maximum(self.lengths, 1))
+        return self.names[int(np.searchsorted(ends, position, "right")) if self.lengths else position]
+
+    def length_of(self, name: str) -> int:
+        slot = self.slots.get(name)
+        return slot.stop - slot.start if isinstance(slot, slice) else int(slot is not None)
+
     def label(self, position: int) -> str:
-        return f"output {self.names[position] if self.names else position!r}"
+        if not self.names:
+            return f"output {position}"
+        slot = self.slots[name := self.name_at(position)]
+        return (
+            f"output {name!r}"
+            if isinstance(slot, int)
+            else f"entry {position - slot.start} of output {name!r}"
+        )
 
     def vector(self, outputs: Outputs) -> Array:
-        """A name that the outputs lack gives NaN, and one that the layout lacks is ignored."""
+        """A name that the outputs lack, or have with another length, gives NaN. Other names are ignored."""
         if self.names and isinstance(outputs, dict | NamedList):
-            by_name = outputs if isinstance(outputs, dict) else dict(outputs.items())
-            if tuple(by_name) == self.names:
-                return np.fromiter(by_name.values(), float, self.size)
-            if not by_name.keys().isdisjoint(self.names):
-                return np.array([by_name.get(name, np.nan) for name in self.names])
+            given: dict[str, Any] = outputs if isinstance(outputs, dict) else dict(outputs.items())
+            if tuple(given) == self.names and not self.lengths and list not in map(type, given.values()):
+                return np.fromiter(given.values(), float, self.size)
+            if not given.keys().isdisjoint(self.names):
+                vector = np.full(self.size, np.nan)
+                for name, value in given.items():
+                    if (len(value) if is_series(value) else 1) == self.length_of(name):
+                        vector[self.slots[name]] = value if self.length_of(name) > 1 else np.ravel(value)[0]
+                return vector
         elif not isinstance(outputs, dict):
             vector = np.array(outputs, ndmin=1)
             if vector.size == self.size and (self.names is None or self.sequence):
@@ -180,34 +244,42 @@ class Layout:
         if self.names is None:
             return vector.tolist()
         values = vector.tolist()
-        return NamedList(values, self.names) if self.sequence else dict(zip(self.names, values, strict=True))
+        return NamedList(values, self.names) if self.sequence else self._by_name(values)
 
     def shown(self, vector: Array) -> Indexed:
         """For a result, where NumPy's scalars would clutter a dict."""
         if self.names is None or self.sequence:
             return self.indexed(vector)
-        return dict(zip(self.names, vector.tolist(), strict=True))
+        return {
+            name: np.array(y) if is_series(y) else y for name, y in self._by_name(vector.tolist()).items()
+        }
 
     def indexed(self, vector: Array) -> Indexed:
         if self.names is None:
             return vector.copy()
         if self.sequence:
             return NamedArray.of(vector, self.names)
-        return dict(zip(self.names, vector, strict=True))
+        return self._by_name(vector.copy() if self.lengths else vector)
+
+    def _by_name(self, values: Any) -> dict[str, Any]:
+        if self.lengths:
+            return {name: values[slot] for name, slot in self.slots.items()}
+        return dict(zip(self.names or (), values, strict=True))
 
 
 class Subset:
     """Some of a layout's outputs, while the others stay as they are in `vector`."""
 
     def __init__(self, layout: Layout, positions: Indices, vector: Array) -> None:
-        self._layout, self._positions, self._all = layout, positions, layout.indexed(vector)
-        self._names = [layout.names[i] for i in positions] if layout.names else []
+        self._layout, self._positions, self._vector = layout, positions, vector.copy()
+        self._all = None if layout.lengths else layout.indexed(vector)
+        self._names = [layout.names[i] for i in positions] if layout.names and not layout.lengths else []
 
     def indexed(self, values: Array) -> Indexed:
-        if isinstance(self._all, dict):
+        if isinstance(self._all, dict):  # copying is quicker than building it
             y = self._all.copy()
             y.update(zip(self._names, values, strict=True))
             return y
-        vector = self._layout.indexed(self._all)
-        vector[self._positions] = values  # type: ignore[index, assignment]
-        return vector
+        vector = self._vector.copy()
+        vector[self._positions] = values
+        return self._layout.indexed(vector)

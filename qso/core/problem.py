@@ -1,8 +1,8 @@
 """The problem as plain data: minimise f(x, y) subject to bounds, limits on Ax and limits on c(x, y)."""
 
 import logging
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,15 @@ from numpy.typing import ArrayLike
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError
+from qso.core.observations import Observations
 from qso.core.outputs import LARGEST, Outputs
+from qso.core.risk import Risk, read_risks
+from qso.core.variables import Variables
 
 Function = Callable[[Array, Any], Any]
 Rounding = Callable[[float], float]
+
+MOST_OBJECTIVES = 3
 
 
 @dataclass(frozen=True)
@@ -58,28 +63,114 @@ class Problem:
     """A typical change of each variable, or of its logarithm, if that is known already."""
     rounding: tuple[Rounding, ...] = ()
     """For each variable, the value that a program reads when it is handed one."""
+    variables: Variables | None = None
+    """What the entries of x stand for, if the variables have names."""
+    by_name: bool = False
+    """Whether the user sees x as name → value."""
+    risks: Mapping[str, Risk] = field(default_factory=dict)
+    """Further outputs, which come after the simulator's."""
+    observations: Observations | None = None
+    objectives: int = 1
+    """In a trade-off, those after the first are the first constraints, and have no limits."""
+
+    @property
+    def choices(self) -> tuple[int, ...]:
+        """The positions of the whole variables whose values have no order."""
+        return tuple(i for i, coding in enumerate((self.variables or {}).values()) if not coding.ordered)
+
+    @classmethod
+    def over(
+        cls,
+        variables: Variables,
+        objective: Function | None,
+        linear: Linear,
+        constraints: tuple[Constraint, ...],
+    ) -> "Problem":
+        """`linear` is in the variables' values, and the functions take the solver's x."""
+        codings = list(variables.values())
+        start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in codings], float).T
+        for name, coding, column in zip(variables, codings, linear.matrix.T, strict=True):
+            if coding.choices and column.any():
+                raise ProblemError(
+                    f"{name} is a choice, so a linear constraint cannot hold it; use qso.Constraint"
+                )
+        shift = linear.matrix @ [v.offset for v in codings]
+        linear = Linear(
+            linear.matrix * [v.step or 1 for v in codings], linear.lower - shift, linear.upper - shift
+        )
+        whole, log = tuple(i for i, v in enumerate(codings) if v.whole), tuple(v.log for v in codings)
+        return cls(
+            start, lower, upper, objective, linear, constraints, integers=whole, log=log, variables=variables
+        )
 
     @classmethod
     def stated(
         cls,
-        x0: ArrayLike,
+        x0: Any,
         bounds: Any = None,
         objective: Function | None = None,
         constraints: Any = (),
         integers: Any = None,
         log: Any = None,
+        risks: Any = None,
     ) -> "Problem":
-        """Read a problem in any of the forms that SciPy's users write."""
-        start = point("x0", x0)
+        """Read a problem with named variables, or in any of the forms that SciPy's users write."""
         if objective is not None and not callable(objective):
-            raise ProblemError(f"objective must be a function f(x, y), not {objective!r}")
+            raise ProblemError(f"objective must be a function f(x, y), not {objective!r}{_hint(objective)}")
+        if isinstance(x0, Mapping):
+            for name in (
+                n for n, v in {"bounds": bounds, "integers": integers, "log": log}.items() if v is not None
+            ):
+                raise ProblemError(
+                    f"{name}: named variables state that themselves, as in qso.Integer(2, 1, 12)"
+                )
+            return cls._named(Variables.stated(x0), objective, constraints, read_risks(risks))
+        start = point("x0", x0)
         linear, nonlinear = _sort_constraints(constraints, start.size)
         lower, upper = read_bounds(bounds, start.size)
         whole = tuple(i for i, flag in enumerate(_read_flags("integers", integers, start.size)) if flag)
         flags = _read_flags("log", log, start.size)
         for i in (i for i, flag in enumerate(flags) if flag and lower[i] <= 0):
             raise ProblemError(f"log: variable {i} needs a lower bound above 0, but has {lower[i]:g}")
-        return cls(start, lower, upper, objective, linear, nonlinear, integers=whole, log=flags)
+        return cls(
+            start,
+            lower,
+            upper,
+            objective,
+            linear,
+            nonlinear,
+            integers=whole,
+            log=flags,
+            risks=read_risks(risks),
+        )
+
+    @classmethod
+    def _named(
+        cls, variables: Variables, objective: Function | None, constraints: Any, risks: Mapping[str, Risk]
+    ) -> "Problem":
+        def typed(function: Any) -> Any:
+            return variables.typed(function) if callable(function) else function
+
+        linear, nonlinear = _sort_constraints(constraints, len(variables))
+        problem = cls.over(
+            variables, typed(objective), linear, tuple(replace(c, fun=typed(c.fun)) for c in nonlinear)
+        )
+        return replace(
+            problem, by_name=True, risks={name: replace(r, of=typed(r.of)) for name, r in risks.items()}
+        )
+
+    def with_objectives(self, others: Sequence[Constraint]) -> "Problem":
+        """A trade-off between its objective and these."""
+        if not 1 <= len(others) < MOST_OBJECTIVES:
+            raise ProblemError(
+                f"a trade-off takes from 2 to {MOST_OBJECTIVES} objectives, not {1 + len(others)}"
+            )
+        for constraint in (c for c in self.constraints if np.any(np.equal(c.lower, c.upper))):
+            raise ProblemError(
+                f"a trade-off takes equalities only if they are linear in the variables; give "
+                f"{constraint.name or 'the constraint'} a range"
+            )
+        return replace(self, constraints=(*others, *self.constraints), objectives=1 + len(others))
 
 
 def point(name: str, value: ArrayLike) -> Array:
@@ -162,9 +253,13 @@ def _sort_constraints(constraints: Any, size: int) -> tuple[Linear, tuple[Constr
         else:
             raise ProblemError(
                 f"{name} must be a qso.Constraint(fun, lower, upper), a LinearConstraint "
-                f"or a NonlinearConstraint, not {given!r}"
+                f"or a NonlinearConstraint, not {given!r}{_hint(getattr(given, 'fun', given))}"
             )
     return Linear(*map(np.concatenate, zip(*linear, strict=True))), tuple(nonlinear)
+
+
+def _hint(given: Any) -> str:
+    return '; give it a name in risks={"name": …}, and read it as y["name"]' * isinstance(given, Risk)
 
 
 def _of_x_alone(fun: Callable[..., Any], *args: Any) -> Function:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.outputs import Indexed, labelled, names_of
+from qso.core.outputs import Indexed, by_name, in_words, names_of
 
 
 class Status(IntEnum):
@@ -27,7 +27,7 @@ class Step:
     """A recommended point, and the simulations spent when it became so."""
 
     nfev: int
-    x: Array
+    x: Any
     fun: float
     outputs: Indexed
     violation: float
@@ -73,7 +73,8 @@ class Selection:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    x: Array
+    x: Any
+    """An array, or name → value if the variables have names."""
     fun: float
     outputs: Indexed
     status: int
@@ -95,20 +96,72 @@ class Result:
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
-        outputs = self.outputs
-        rows = {
+        return "\n".join(f"{name:>8}: {value}" for name, value in self._rows().items())
+
+    def _rows(self) -> dict[str, Any]:
+        return {
             "message": self.message,
             "success": self.success,
             "fun": f"{self.fun:.6g}"
             + (" (95%: {:.6g} to {:.6g})".format(*self.interval) if self.interval else ""),
             "gap": "unknown" if self.gap is None else f"at most {self.gap:.2g} (95%)",
-            "x": _numbers(self.x),
-            "outputs": _named(labelled(outputs))
-            if isinstance(outputs, dict) or names_of(outputs)
-            else _numbers(np.asarray(outputs)),
-            "nfev": f"{self.nfev} in {self.rounds} rounds"
-            + f", {self.failures} failed" * bool(self.failures),
+            "x": _listed(self.x),
+            "outputs": _listed(self.outputs),
+            "nfev": _spent(self.nfev, self.rounds, self.failures),
         }
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration(Result):
+    """`fun` is the weighted sum of squares."""
+
+    errors: Any = None
+    """Standard errors, in the form of x: infinite if `undetermined`, and NaN for what was not estimated."""
+    correlation: Array = field(default_factory=lambda: np.empty((0, 0)))
+    fitted: Any = None
+    """The outputs at x, in the form of the observations."""
+    undetermined: list[Any] = field(default_factory=list)
+    """The names or positions of the variables that the data do not determine."""
+    at_bounds: list[Any] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """Why the errors may mislead."""
+
+    def _rows(self) -> dict[str, Any]:
+        rows = super()._rows()
+        spent = {"nfev": rows.pop("nfev")}
+        del rows["outputs"]
+        rows |= {} if self.errors is None else {"errors": _listed(self.errors)}
+        return rows | spent | ({"warnings": "; ".join(self.warnings)} if self.warnings else {})
+
+
+@dataclass(frozen=True, repr=False)
+class Front:
+    """The points at which no objective can be lowered without raising another, by the first objective."""
+
+    x: Any
+    """A row for each point, or name → value for each if the variables have names."""
+    fun: Array
+    outputs: list[Indexed]
+    status: int
+    message: str
+    nfev: int
+    failures: int = 0
+    rounds: int = 0
+    intervals: Array | None = None
+    """Points × objectives × 2: 95% intervals from fresh replications, which `fun` then comes from too."""
+    established: list[bool] | None = None
+    """For each point, whether those replications show that it is feasible."""
+    replications: int = 0
+
+    @property
+    def success(self) -> bool:
+        """The front is feasible, and had all but stopped growing."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        ranges = [f"{column.min():.6g} to {column.max():.6g}" for column in self.fun.T if column.size]
+        rows = {"message": self.message, "success": self.success, "points": len(self.fun)}
+        rows |= {"fun": ", ".join(ranges), "nfev": _spent(self.nfev, self.rounds, self.failures)}
         return "\n".join(f"{name:>8}: {value}" for name, value in rows.items())
 
 
@@ -138,10 +191,16 @@ def gap_sentence(gap: float) -> str:
     return f"The gap, or what could still be gained nearby, is at most {gap:.2g} with 95% confidence."
 
 
-def _numbers(values: Array) -> str:
-    return np.array2string(values, separator=", ", threshold=20, formatter={"float_kind": "{:.6g}".format})
+def _spent(nfev: int, rounds: int, failures: int) -> str:
+    return f"{nfev} in {rounds} rounds" + f", {failures} failed" * bool(failures)
 
 
-def _named(values: dict[str, float]) -> str:
-    shown = [f"{name} = {value:.6g}" for name, value in values.items()]
+def _listed(values: Any) -> str:
+    if not (isinstance(values, dict) or names_of(values)):
+        numbers = np.asarray(values)
+        return np.array2string(
+            numbers, separator=", ", threshold=20, formatter={"float_kind": "{:.6g}".format}
+        )
+    pairs = by_name(values).items()
+    shown = [f"{name} = {in_words(v) if isinstance(v, float | np.ndarray) else repr(v)}" for name, v in pairs]
     return ", ".join(shown if len(shown) <= 10 else [*shown[:10], "..."])

@@ -25,8 +25,9 @@ def plain(returned: Any) -> Outputs:
     returned = _one_record(returned)
     outputs: Outputs
     if (fields := fields_of(returned)) is not None:
-        names, values = list(fields), _numbers(fields, fields.values())
+        names, values = list(fields), [_number_or_series(name, value) for name, value in fields.items()]
         in_order = isinstance(returned, tuple | NamedList | NamedArray) or hasattr(returned, "iloc")
+        in_order = in_order and list not in map(type, values)
         outputs = NamedList(values, names) if in_order else dict(zip(names, values, strict=True))
     elif isinstance(returned, list | tuple) or getattr(returned, "ndim", 0) > 0:
         outputs = _numbers(range(len(returned)), returned)
@@ -60,7 +61,7 @@ def are_names(labels: Iterable[Any]) -> bool:
 
 
 def _one_record(returned: Any) -> Any:
-    """A table stands for its only row or column."""
+    """A table stands for its only row or column, or else for a series in each column."""
     if isinstance(returned, np.ndarray) and returned.dtype.names and returned.size == 1:
         return returned.reshape(1)[0]
     return _only_row_or_column(returned) if is_data_frame(returned) else returned
@@ -70,11 +71,14 @@ def _only_row_or_column(frame: Any) -> Any:
     rows, columns = frame.shape
     if columns == 1 and (rows > 1 or not are_names(frame.columns)):
         return frame[frame.columns[0]]
+    if len(set(frame.columns)) < columns:
+        raise NotNumbers("two columns of the output have the same name; rename one")
+    if rows > 1 and are_names(frame.columns) and not are_names(getattr(frame, "index", ())):
+        key = getattr(getattr(frame, "index", None), "name", None)
+        return ({key: frame.index} if key else {}) | {name: frame[name] for name in frame.columns}
     if rows != 1:
         raise NotNumbers(f"the output is a table of {rows} rows and {columns} columns; return one row")
     values = list(frame.to_numpy()[0])
-    if len(set(frame.columns)) < columns:
-        raise NotNumbers("two columns of the output have the same name; rename one")
     return dict(zip(frame.columns, values, strict=True)) if are_names(frame.columns) else values
 
 
@@ -106,6 +110,24 @@ def _pairs(value: Any) -> list[tuple[Any, Any]] | None:
 def _numbers(labels: Iterable[str | int], values: Iterable[Any]) -> list[float]:
     pairs = zip(labels, values, strict=True)
     return [float(v) if isinstance(v, float) else _number(f"output {label!r}", v) for label, v in pairs]
+
+
+def _number_or_series(name: str, value: Any) -> Any:
+    """A series of one entry is a number, and an empty one is missing."""
+    if isinstance(value, float):
+        return float(value)
+    is_sequence = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+    if not is_sequence or fields_of(value) is not None:
+        return _number(f"output {name!r}", value)
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        entries = value.astype(float).tolist()
+    else:
+        pairs = enumerate(value)
+        entries = [
+            float(v) if isinstance(v, float) else _number(f"entry {i} of output {name!r}", v)
+            for i, v in pairs
+        ]
+    return entries if len(entries) > 1 else entries[0] if entries else math.nan
 
 
 def _number(label: str, value: Any) -> float:

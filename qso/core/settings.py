@@ -1,6 +1,7 @@
 """Check tables of settings with pydantic, and word the first mistake as one line with a fix."""
 
 from collections.abc import Mapping
+from types import UnionType
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -44,5 +45,5 @@ def _keys(table: Any, path: list[str | int]) -> list[str]:
     for part in path:
         fields = getattr(table, "model_fields", None)
         table = fields[part].annotation if fields else get_args(table)[-1]
-        table = get_args(table)[0] if get_origin(table) is Annotated else table
+        table = get_args(table)[0] if get_origin(table) in (Annotated, UnionType) else table
     return [field.alias or name for name, field in table.model_fields.items()]

@@ -1,15 +1,16 @@
 """Read earlier evaluations as Python's users hold them: in lists, arrays, mappings or data frames."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.errors import ProblemError
+from qso.core.errors import ProblemError, at
 from qso.core.outputs import Layout, Outputs, UnusableOutputs, checked, names_of
-from qso.core.returned import NotNumbers, are_names, is_data_frame, plain
+from qso.core.returned import NotNumbers, are_names, fields_of, is_data_frame, plain
+from qso.core.variables import Variables
 
 MAX_WARM_START = 100_000
 
@@ -17,7 +18,7 @@ Evaluations = tuple[tuple[Array, Outputs], ...]
 
 
 def read_evaluations(
-    given: Any, size: int, variables: Sequence[str] | None = None, failure_value: float | None = None
+    given: Any, size: int, variables: Collection[str] | None = None, failure_value: float | None = None
 ) -> Evaluations:
     """Rows without outputs are those of failed simulations, and are left out."""
     if given is None:
@@ -44,7 +45,7 @@ def read_evaluations(
         raise ProblemError("warm_start: none of its outputs are finite numbers")
     if left_out := len(rows) - len(evaluations):
         logging.getLogger("qso").warning("warm_start: %d rows have no outputs, and are left out", left_out)
-    if len({(layout.size, frozenset(layout.names or ())) for layout in _layouts(evaluations)}) > 1:
+    if len({frozenset(layout.names or ()) or layout.size for layout in _layouts(evaluations)}) > 1:
         raise ProblemError("warm_start: its evaluations do not all have the same outputs")
     return tuple(evaluations)
 
@@ -72,8 +73,15 @@ def _rows(table: Any) -> list[Any]:
     return list(table)
 
 
-def _point(name: str, given: Any, size: int, variables: Sequence[str] | None) -> Array:
+def _point(name: str, given: Any, size: int, variables: Collection[str] | None) -> Array:
     """By name if both the point and the variables have names in common, and else in order."""
+    if isinstance(variables, Variables):
+        if (fields := fields_of(given)) is None and np.size(np.array(given, object)) != size:
+            raise ProblemError(f"{name} must have a value for each of the {size} variables")
+        with at(name):
+            given = variables.codes(
+                fields or dict(zip(variables, np.array(given, object).ravel(), strict=True))
+            )
     try:
         values = plain(given)
     except UnusableOutputs:

@@ -14,12 +14,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qso.core.errors import ProblemError, SimulationError, whole
+from qso.core.errors import ProblemError, SimulationError, suggest, whole
 from qso.core.functions import ProblemFunctions
+from qso.core.observations import Observations
 from qso.core.outputs import Layout
-from qso.core.problem import Function, Problem
-from qso.core.result import Gradient, Result, Step
+from qso.core.problem import Constraint, Function, Problem, point
+from qso.core.result import Calibration, Front, Gradient, Result, Step
 from qso.core.returned import fields_of
+from qso.core.risk import Risk
 from qso.core.settings import read_table
 from qso.core.warmstart import read_evaluations
 from qso.driver.loop import Context, open_run
@@ -36,7 +38,7 @@ from qso.solvers.search import Plan, Search
 
 def minimize(
     simulate: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, Any],
     *,
     bounds: Any = None,
     objective: Function | None = None,
@@ -59,6 +61,7 @@ def minimize(
     failure_value: float | None = None,
     asynchronous: bool = False,
     time_limit: float | str | None = None,
+    risks: Mapping[str, Risk] | None = None,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
@@ -66,6 +69,7 @@ def minimize(
         simulate: `simulate(x)` is deterministic; `simulate(x, run)` runs one replication. It
             returns a number, a sequence, or numbers with names, such as a dict or a dataclass.
         x0: The start. It is moved inside the bounds and linear constraints if it lies outside.
+            Or name → `qso.Real`, `qso.Integer` or `qso.Choice`; every x is then name → value.
         bounds: (lower, upper) pairs with None or ±inf for no limit, or SciPy's `Bounds`.
         objective: f(x, y); by default the simulator's only output.
         constraints: `qso.Constraint` on (x, y), or SciPy's `LinearConstraint` or `NonlinearConstraint`.
@@ -87,9 +91,17 @@ def minimize(
         failure_value: An output that stands for a failure, such as 1e20.
         asynchronous: Give each free worker a new simulation at once. The answer then depends on their order.
         time_limit: Seconds, or a text such as "8h", validation included. On SLURM, what the job has left.
+        risks: Further outputs, by name: `qso.quantile`, `qso.probability`, `qso.std` or `qso.expectation`.
     """
-    started = time.monotonic()
-    settings = Settings.stated(
+    return _solve(
+        simulate,
+        x0,
+        Problem.stated(x0, bounds, objective, constraints, integers, log, risks),
+        workers=workers,
+        run_dir=run_dir,
+        callback=callback,
+        warm_start=warm_start,
+        failure_value=failure_value,
         budget=budget,
         method=method,
         replications=replications,
@@ -102,22 +114,97 @@ def minimize(
         asynchronous=asynchronous,
         time_limit=time_limit,
     )
-    simulator, problem = (
-        Simulator.of(simulate),
-        Problem.stated(x0, bounds, objective, constraints, integers, log),
+
+
+def calibrate(
+    simulate: Callable[..., Any],
+    x0: ArrayLike | Mapping[str, Any],
+    observed: Any,
+    sigma: Any = None,
+    *,
+    weights: Any = None,
+    key: str | None = None,
+    **keywords: Any,
+) -> Calibration:
+    """Fit the mean of the simulator's outputs to observations by least squares, with standard errors.
+
+    Args:
+        observed: A value for each output, or name → values, as in a dict or a data frame. NaN is a gap.
+        sigma: The observations' standard deviations: one, one for each series, or one for each observation.
+            By default the residuals show them.
+        weights: Of the squared residuals, in the same forms.
+        key: The name of a series, such as "minute", that both the outputs and `observed` have.
+            The others are then interpolated at the observed keys. By default they are matched in order.
+        keywords: Those of `minimize`, but for `objective`.
+    """
+    _check_keywords("calibrate", keywords, "objective")
+    observations = Observations.stated(observed, sigma, weights, key)
+    problem = replace(
+        _stated(x0, None, keywords), objective=observations.sum_of_squares, observations=observations
     )
-    simulator, problem = stated_problem(simulator, problem, x0, warm_start, failure_value)
+    return _solve(simulate, x0, problem, **keywords)
+
+
+def tradeoff(
+    simulate: Callable[..., Any],
+    x0: ArrayLike | Mapping[str, Any],
+    objectives: Sequence[Function],
+    **keywords: Any,
+) -> Front:
+    """Find the Pareto front of two or three objectives f(x, y), which are all minimised.
+
+    It takes the keywords of `minimize`, but for `objective` and `callback`.
+    """
+    _check_keywords("tradeoff", keywords, "objective", "callback")
+    if not (isinstance(objectives, list | tuple) and objectives and all(map(callable, objectives))):
+        raise ProblemError(f"objectives: list two or three functions f(x, y), not {objectives!r}")
+    problem = _stated(x0, objectives[0], keywords)
+    others = [problem.variables.typed(f) if problem.variables else f for f in objectives[1:]]
+    return _solve(simulate, x0, problem.with_objectives(list(map(Constraint, others))), **keywords)
+
+
+def _check_keywords(function: str, keywords: Mapping[str, Any], *but: str) -> None:
+    known = [name for name in minimize.__kwdefaults__ or () if name not in but]
+    for name in (name for name in keywords if name not in known):
+        raise TypeError(f"{function}() takes no keyword {name!r}; {suggest(name, known)}")
+
+
+def _stated(x0: Any, objective: Function | None, keywords: dict[str, Any]) -> Problem:
+    """It takes the problem's own keywords out of them."""
+    own = {
+        name: keywords.pop(name)
+        for name in ("bounds", "constraints", "integers", "log", "risks")
+        if name in keywords
+    }
+    return Problem.stated(x0, objective=objective, **own)
+
+
+def _solve(
+    simulate: Callable[..., Any],
+    x0: Any,
+    problem: Problem,
+    workers: int | Master = 0,
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[Step], object] | None = None,
+    warm_start: Any = None,
+    failure_value: float | None = None,
+    **others: Any,
+) -> Any:
+    started, settings = time.monotonic(), Settings.stated(**others)
+    simulator, problem = stated_problem(Simulator.of(simulate), problem, x0, warm_start, failure_value)
     where = None if run_dir is None else Path(run_dir).absolute()
     context = Context(workers, where, time_limit=time_limit_for(settings, started))
     return optimise(simulator, problem, settings, context, callback)
 
 
 def stated_problem(
-    simulator: Simulator, problem: Problem, x0: ArrayLike, warm_start: Any, failure_value: float | None
+    simulator: Simulator, problem: Problem, x0: Any, warm_start: Any, failure_value: float | None
 ) -> tuple[Simulator, Problem]:
     """Each with what it has to know of the other."""
     simulator = simulator.with_failure_value(failure_value)
-    names = (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
+    names = (
+        problem.variables or (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
+    )
     earlier = read_evaluations(warm_start, problem.start.size, names, simulator.failure_value)
     needed = _needed(problem, simulator)
     simulator, problem = simulator.for_problem(replace(problem, warm_start=earlier), needed)
@@ -130,7 +217,7 @@ def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:
     """The outputs that are known to count before any is simulated. The others are judged as they come."""
     if problem.objective is None:
         return None
-    if not (names := simulator.outputs):
+    if not (names := simulator.outputs) or problem.risks or problem.observations:
         return frozenset()
     x, y = np.clip(problem.start, problem.lower, problem.upper), np.ones(len(names))
     try:
@@ -170,7 +257,10 @@ def gradient(
             the radius goes on from its radius, and a poor fit at the same x is taken further.
         options: The estimator's settings; see docs/reference.md. The rest are as for `minimize`.
     """
-    problem, simulator = Problem.stated(x, bounds, lambda x, y: 0.0, log=False), Simulator.of(simulate)
+    problem, simulator = (
+        Problem.stated(point("x", x), bounds, lambda x, y: 0.0, log=False),
+        Simulator.of(simulate),
+    )
     if previous is not None:
         _check_previous(previous, simulator)
     if ((problem.start < problem.lower) | (problem.start > problem.upper)).any():

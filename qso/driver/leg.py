@@ -15,6 +15,7 @@ from qso.core.result import Step
 from qso.driver.asktell import AskTell
 from qso.driver.loop import Context
 from qso.driver.planning import Settings, tell_log_scales
+from qso.driver.presentation import front_facts, presented_step
 from qso.driver.threads import solver_arithmetic
 from qso.driver.verdict import step_of
 from qso.numerics.space import Space
@@ -57,6 +58,7 @@ class Leg:
         self.ending: tuple[Space, Stop] | None = None
         """Of a search that was taken from the journal as it stood."""
         self._last: object = None  # the entry that was written last
+        self._front = search.front
         self._written, self._published, self.stopped, self._warned = 0, 0, False, False
         run.replayed, run.may_run, run.inspect = search.nfev, self._may_run, self._inspect
         run.watch = lambda done, total: watch(search, run)
@@ -86,7 +88,10 @@ class Leg:
         search, run, plan = self.search, self._run, self.search.plan
         assert run.journal
         steps = run.journal.recommendations()
-        if not (plan.stochastic and steps) or plan.budget - run.journal.count() > plan.reserve:
+        if (
+            not (plan.stochastic and steps and search.problem.objectives == 1)
+            or plan.budget - run.journal.count() > plan.reserve
+        ):
             return False
         self._inherit(math.inf)
         self._unreplayed, run.replayed = 0, search.nfev
@@ -144,7 +149,9 @@ class Leg:
         search, journal = self.search, self._run.journal
         for entry in search.history[self._published :]:
             self._published += 1
-            if self._callback and _asks_to_stop(self._callback, step_of(search, entry)):
+            if self._callback and _asks_to_stop(
+                self._callback, presented_step(step_of(search, entry), search.problem)
+            ):
                 self.stopped, search.history = True, search.history[: self._published]
                 break
         if journal and not self._unreplayed:  # a replay that goes astray must not overwrite the answers
@@ -154,6 +161,9 @@ class Leg:
                     outputs = search.functions.layout.outputs(y)
                     journal.recommend(position, Recommendation(nfev, x.tolist(), fun, outputs, violation))
                 self._last, self._written = entry, position + 1
+            if search.front is not self._front:
+                journal.state(front=jsonable(front_facts(search)) or None)
+                self._front = search.front
         for fit in search.fits:
             if journal:
                 with solver_arithmetic():
@@ -166,7 +176,9 @@ class Leg:
         outcome = self.search.store.judged(np.array(task.x), attempt.outcome)
         if attempt.final and isinstance(outcome, Failure):
             level = logging.INFO if self._warned else logging.WARNING
-            x = ", ".join(f"{value:.6g}" for value in task.x)
+            variables = self.search.problem.variables
+            values = variables.named(task.x).values() if variables else task.x
+            x = ", ".join(f"{value:.6g}" if isinstance(value, float) else repr(value) for value in values)
             log.log(level, "the simulation at x = [%s] failed: %s", x, outcome.headline)
             self._warned = True
         return attempt._replace(outcome=outcome)
@@ -180,6 +192,7 @@ def _recommend_late_results(search: Search, space: Space) -> None:
     """A slow point may be the best, though the solver had gone on without it."""
     if (
         search.history
+        and search.problem.objectives == 1
         and not search.plan.stochastic
         and search.path_length
         and (best := best_stored(search, space))
@@ -208,6 +221,11 @@ def describe(problem: Problem, space: Space, context: Context) -> Any:
     }
     if problem.units is None:
         facts |= {"log": space.log.tolist(), "units": space.units}
-    return jsonable(
-        facts | {"name": context.name, "nonlinear": len(problem.constraints), **context.statement}
-    )
+    if problem.variables and (codes := problem.variables.meanings()):
+        facts["codes"] = codes
+    if problem.observations:
+        facts["observations"] = asdict(problem.observations)
+    if problem.objectives > 1:
+        facts["objectives"] = [{"name": f"objective {i}", "sign": 1} for i in range(problem.objectives)]
+    nonlinear = len(problem.constraints) + 1 - problem.objectives
+    return jsonable(facts | {"name": context.name, "nonlinear": nonlinear, **context.statement})

@@ -12,7 +12,7 @@ import numpy as np
 from qso.core.errors import ProblemError
 from qso.core.messages import Failure, Task
 from qso.core.problem import Problem
-from qso.core.result import Result, Status
+from qso.core.result import Calibration, Result, Status
 from qso.driver import validate
 from qso.driver.asktell import AskTell
 from qso.driver.conclusion import conclude
@@ -20,6 +20,7 @@ from qso.driver.leg import Callback, Leg, Watch, describe
 from qso.driver.loop import Context, Run, open_run
 from qso.driver.pace import TimeLimit
 from qso.driver.planning import Settings, plan_for, review, space_for
+from qso.driver.presentation import calibration_facts, presented
 from qso.driver.verdict import ensure_answer, provisional, unanswered
 from qso.execution import slurm
 from qso.numerics.polytope import EmptyRegion
@@ -58,7 +59,7 @@ class Optimisation:
     def open(self, simulator: Simulator, space: Space, workers: int) -> None:
         """Replay the journal. If the solver departs from it, begin a new leg."""
         run, journal, settings = self._run, self._run.journal, self._settings
-        self.plan = plan = plan_for(settings, simulator, space, journal, workers)
+        self.plan = plan = plan_for(settings, simulator, self._problem, space, journal, workers)
         if (units := _kept_units(self._problem, run)) is not None:
             self._problem = replace(self._problem, log=(False,) * units.size, units=units)
             space = Space(self._problem)
@@ -66,7 +67,7 @@ class Optimisation:
             journal.write_off(VALIDATION)
         stated = {"method": settings.method.name, "options": settings.options.model_dump(exclude_unset=True)}
         ended = (journal and journal.fact("result")) or {}
-        facts = {"settings": asdict(plan) | stated, "result": None, _OUT_OF_TIME: False}
+        facts = {"settings": asdict(plan) | stated, "result": None, "front": None, _OUT_OF_TIME: False}
         run.note(problem=describe(self._problem, space, self._context), **facts)
 
         def next_leg() -> Leg:
@@ -95,15 +96,20 @@ class Optimisation:
         with self._solving():
             self._prepare(0 if self._run.out else free)
         if (done := self._answer is not None and not self._run.out) and not self._noted:
-            result, self._noted = self.result(), True
+            result, self._noted = self._result(), True
             fields = {
                 name: getattr(result, name) for name in ("status", "message", "x", "fun", "outputs", "gap")
             }
             fields["validation"] = result.validation and asdict(result.validation)
+            if isinstance(result, Calibration):
+                fields["calibration"] = calibration_facts(result, self._problem)
             self._run.note(result=jsonable(fields | ({} if result.history else {"x": None})))
         return done
 
-    def result(self, status: Status = Status.RUNNING, message: str = "the run is not done yet") -> Result:
+    def result(self) -> Any:
+        return presented(self._result(), self._problem, self._leg.search)
+
+    def _result(self, status: Status = Status.RUNNING, message: str = "the run is not done yet") -> Result:
         """The status and message are for a run that has no answer yet."""
         run, search = self._run, self._leg.search
         result = self._answer or provisional(search, list(run.arrived.items()), status, message)
@@ -116,7 +122,8 @@ class Optimisation:
         return replace(result, nfev=search.nfev + len(others), failures=failures, rounds=run.rounds)
 
     def note_interrupt(self, interrupt: KeyboardInterrupt) -> None:
-        if hasattr(self, "_leg") and (result := self.result(Status.INTERRUPTED, "interrupted")).history:
+        if hasattr(self, "_leg") and (result := self._result(Status.INTERRUPTED, "interrupted")).history:
+            result = presented(result, self._problem, self._leg.search)
             interrupt.add_note(f"The best point so far:\n{result}")
             interrupt.result = result  # type: ignore[attr-defined]
 
@@ -159,10 +166,10 @@ class Optimisation:
             leg.publish()
             if search.out_of_time:
                 run.note(**{_OUT_OF_TIME: True})
-            count, self._searching = self._replications(search.out_of_time), False
+            size, self._searching = self._validation(search.out_of_time), False
             if not leg.stopped:
                 leg.close()
-                run.begin(conclude(search, run, space, stop, count), search.plan.asynchronous)
+                run.begin(conclude(search, run, space, stop, *size), search.plan.asynchronous)
         elif leg.stopped:
             run.abandon()
             self._answer = provisional(search, [], Status.STOPPED, "stopped by the callback")
@@ -170,17 +177,26 @@ class Optimisation:
             self._answer = run.value
             leg.publish()
 
-    def _replications(self, out_of_time: bool) -> int:
-        """Of the answer. Where the time limit ends the search, they go by what was simulated within it."""
-        asked, budget = self._settings.validate, self.plan.budget
-        if out_of_time:
-            budget = min(budget, max(self._run.pace.count, validate.LEAST_BUDGET))
-        return validate.replications_for(budget, asked) if self.plan.reserve else 0
+    def _validation(self, out_of_time: bool) -> tuple[int, int]:
+        """Of the answer, and in all. Where the time limit ends the search, they go by what it simulated."""
+        if not self.plan.stochastic:
+            return 0, self.plan.reserve
+        budget = (
+            min(self.plan.budget, max(self._run.pace.count, validate.LEAST_BUDGET))
+            if out_of_time
+            else self.plan.budget
+        )
+        count = (
+            validate.replications_for(self._problem, budget, self._settings.validate)
+            if self.plan.reserve
+            else 0
+        )
+        return count, validate.cost(self._problem, budget, count)
 
     def _is_out_of_time(self) -> bool:
         if not self._limit or self._run.ended:
             return False
-        simulations, stages = validate.cost(self._replications(True)), 1 + bool(self._problem.constraints)
+        simulations, stages = self._validation(True)[1], 1 + bool(self._problem.constraints)
         needed = self._run.pace.to_conclude(simulations, stages) if self._searching else 0.0
         return self._limit.is_near(self._run.pace, needed)
 
@@ -192,13 +208,12 @@ def prepare(
     try:
         space = space_for(problem, settings.method)
     except EmptyRegion:
-        return unanswered(
-            problem, Status.INFEASIBLE, "infeasible: no point meets the bounds and linear constraints"
-        )
-    review(simulator, problem, space, context.variables)
+        message = "infeasible: no point meets the bounds and linear constraints"
+        return unanswered(problem, Status.INFEASIBLE, message)
+    review(simulator, problem, space, names := context.variables or list(problem.variables or ()))
     return space, replace(
         context,
-        variables=context.variables or [f"x{i}" for i in range(problem.start.size)],
+        variables=names or [f"x{i}" for i in range(problem.start.size)],
         seed=settings.seed,
         timeout=settings.timeout,
         same_simulator=context.same_simulator or settings.same_simulator,
@@ -222,9 +237,10 @@ def optimise(
     callback: Callback | None = None,
     watch: Watch = lambda search, run: None,
     advise: Callable[[str], object] = log.warning,
-) -> Result:
+) -> Any:
+    """Returns a `Result`, or what `presented` makes of it."""
     if isinstance(prepared := prepare(simulator, problem, settings, context), Result):
-        return prepared
+        return presented(prepared, problem)
     space, context = prepared
     with open_run(simulator, context, table=False) as run:
         limit = context.time_limit and replace(context.time_limit, killable=not run.master._is_inline)

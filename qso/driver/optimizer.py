@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qso import worker
-from qso.core.arrays import Array
+from qso.core.derived import derived
 from qso.core.errors import JournalError, ProblemError, listed, whole
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Outcome, Task
@@ -23,6 +23,7 @@ from qso.core.outputs import Layout, UnusableOutputs, checked
 from qso.core.problem import Function, Problem
 from qso.core.result import Result, Step
 from qso.core.returned import NotNumbers, plain
+from qso.core.risk import Risk
 from qso.core.streams import Run
 from qso.driver.api import stated_problem
 from qso.driver.asktell import AskTell
@@ -30,6 +31,7 @@ from qso.driver.loop import Context, open_directory
 from qso.driver.optimisation import Optimisation, prepare
 from qso.driver.pace import TimeLimit
 from qso.driver.planning import Settings
+from qso.driver.presentation import presented, presented_point
 from qso.numerics.space import Space
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
@@ -46,7 +48,8 @@ class Trial:
 
     number: int
     """Counts from 0, and stays the same over a restart. It may stand for the trial in `tell` and `fail`."""
-    x: Array
+    x: Any
+    """An array, or name → value if the variables have names."""
     run: Run
     _task: Task = field(repr=False)
 
@@ -75,7 +78,7 @@ class Optimizer:
 
     def __init__(
         self,
-        x0: ArrayLike,
+        x0: ArrayLike | Mapping[str, Any],
         *,
         stochastic: bool = False,
         bounds: Any = None,
@@ -97,6 +100,7 @@ class Optimizer:
         failure_value: float | None = None,
         asynchronous: bool | None = None,
         time_limit: float | str | None = None,
+        risks: Mapping[str, Risk] | None = None,
     ) -> None:
         if callable(x0):
             raise ProblemError("x0: an Optimizer takes no simulator, so its first argument is the start")
@@ -114,7 +118,7 @@ class Optimizer:
         )
         limit = TimeLimit(settings.time_limit, time.monotonic()) if settings.time_limit else None
         simulator = Simulator(_elsewhere, bool(stochastic), bool(stochastic), {"the caller": "ask and tell"})
-        problem = Problem.stated(x0, bounds, objective, constraints, integers, log)
+        problem = Problem.stated(x0, bounds, objective, constraints, integers, log, risks)
         simulator, problem = stated_problem(simulator, problem, x0, warm_start, failure_value)
         where = None if run_dir is None else Path(run_dir).resolve()
         if where and (earlier := _open.get(where)):  # as when a notebook's cell is run again
@@ -129,7 +133,7 @@ class Optimizer:
         with ExitStack() as stack:
             prepared = prepare(simulator, problem, settings, Context(run_dir=where, retries_failures=False))
             if isinstance(prepared, Result):
-                self._run, self._optimisation = AskTell(None, settings.seed), prepared
+                self._run, self._optimisation = AskTell(None, settings.seed), presented(prepared, problem)
             else:
                 space, context = prepared
                 directory = stack.enter_context(open_directory(simulator, context, table=False))
@@ -222,7 +226,9 @@ class Optimizer:
 
     def _trial(self, number: int) -> Trial:
         task = self._out[number].task
-        return Trial(number, np.array(task.x), Run(task.seed, task.replication), task)
+        return Trial(
+            number, presented_point(np.array(task.x), self._problem), Run(task.seed, task.replication), task
+        )
 
     def _record(self, trial: Trial | int, outcome: Outcome) -> None:
         if not isinstance(trial, Trial | Integral) or isinstance(trial, bool):
@@ -249,9 +255,10 @@ class Optimizer:
 
     def _try_objective(self, task: Task, outcome: Outcome) -> None:
         """A mistyped name can be told again now, but would stay in the journal for good."""
-        if not isinstance(outcome, Failure) and not np.isnan(y := Layout.of(outcome).vector(outcome)).any():
+        if not isinstance(outcome, Failure) and not np.isnan(Layout.of(outcome).vector(outcome)).any():
             try:
-                ProblemFunctions(self._problem, Layout.of(outcome), np.array(task.x), y)(np.array(task.x), y)
+                layout = Layout.of(outputs := derived(self._problem, x := np.array(task.x), outcome))
+                ProblemFunctions(self._problem, layout, x, y := layout.vector(outputs))(x, y)
             except ProblemError as error:
                 raise ProblemError(f"outputs: {error}; the trial is still out") from None
 

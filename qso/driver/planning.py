@@ -11,8 +11,9 @@ import numpy as np
 from qso.core.errors import JournalError, ProblemError, listed, positive, whole
 from qso.core.problem import Problem
 from qso.core.settings import Table, read_table
+from qso.core.variables import Coding
 from qso.driver.threads import solver_arithmetic
-from qso.driver.validate import cost, replications_for
+from qso.driver.validate import LEAST_BUDGET, cost, fewest, replications_for
 from qso.formats.durations import seconds
 from qso.numerics.space import Space
 from qso.simulators.function import Simulator
@@ -26,6 +27,9 @@ log = logging.getLogger("qso")
 MAX_SEED = 2**50 - 1  # mrg32k3a has 2⁵⁰ streams
 MAX_VARIABLES = 1000
 MAX_STARTS = 1000
+MOST_WITH_CHOICES = 300
+_DIFFERENCES_BUDGET = 6  # times n + 1: a calibration with less needs it all for its search
+_RISK_ROWS = 8  # times n + 1: where the budget pays for so many, rows have twice the fewest replications
 
 
 @dataclass(frozen=True)
@@ -116,8 +120,16 @@ def space_for(problem: Problem, method: Method) -> Space:
             f"there are {space.dimension} free variables, but method {method.name!r} takes at most "
             f"{method.max_dimension}: the cost of its fits grows with the fourth power and more"
         )
+    if problem.objectives > 1 and method is not choose("auto"):
+        raise ProblemError(f"method {method.name!r} finds no front; use 'auto'")
+    if space.dimension + sum(space.choices.values()) > MOST_WITH_CHOICES and space.choices:
+        raise ProblemError(
+            f"the variables and their choices number more than the limit of {MOST_WITH_CHOICES}"
+        )
     if space.integers and not method.integers:
-        raise ProblemError(f"method {method.name!r} takes no integer variables; use 'auto' or 'compass'")
+        raise ProblemError(
+            f"method {method.name!r} takes no integer variables, steps or choices; use 'auto' or 'compass'"
+        )
     if problem.constraints and not method.constraints:
         raise ProblemError(f"method {method.name!r} takes bounds and linear constraints only; use 'auto'")
     return space
@@ -125,11 +137,20 @@ def space_for(problem: Problem, method: Method) -> Space:
 
 def review(simulator: Simulator, problem: Problem, space: Space, names: Sequence[str]) -> None:
     """Refuse what a program could not be handed, and say where qso departs from what was stated."""
+    across = [name for name, risk in problem.risks.items() if risk.kind != "expectation"]
+    if across and not simulator.stochastic:
+        raise ProblemError(
+            f"{across[0]} is taken across replications, but the simulator is not stochastic; "
+            "have it take (x, run), or set stochastic = true"
+        )
+    if across and problem.warm_start:
+        raise ProblemError(f"warm_start: it holds no replications, which {across[0]} needs; remove it")
     if simulator.inputs:
         simulator.inputs.check_bounds(problem, simulator.stochastic)
     names = names or [f"variable {i}" for i in range(problem.start.size)]
     for i in np.flatnonzero((problem.start < problem.lower) | (problem.start > problem.upper))[:1]:
-        values = (problem.start[i], problem.lower[i], problem.upper[i])
+        coding = list(problem.variables.values())[i] if problem.variables else Coding()
+        values = map(coding.relaxed, (problem.start[i], problem.lower[i], problem.upper[i]))
         log.warning(
             "the start is moved inside the bounds: %s is %g, but must be from %g to %g", names[i], *values
         )
@@ -149,14 +170,39 @@ def tell_log_scales(problem: Problem, space: Space, names: Sequence[str]) -> Non
 
 
 def plan_for(
-    settings: Settings, simulator: Simulator, space: Space, journal: Journal | None, workers: int
+    settings: Settings,
+    simulator: Simulator,
+    problem: Problem,
+    space: Space,
+    journal: Journal | None,
+    workers: int,
 ) -> Plan:
     """A resumed run keeps the batch and budget that it had, unless others are asked for."""
     before = (journal and journal.has_outputs() and journal.fact("settings")) or {}
     replications = settings.replications if simulator.stochastic else 1
-    default = settings.method.default_budget(space.dimension) * (replications or 5) * settings.starts
+    if problem.objectives > 1 and settings.starts > 1:
+        raise ProblemError("starts: a trade-off searches the whole box, and so takes only one")
+    shortest = max([1, *(risk.least_to_estimate for risk in problem.risks.values())])
+    if shortest > 1 and settings.method is not choose("auto"):  # whose paths would begin too short
+        replications = replications or 2 * shortest
+    default = (
+        settings.method.default_budget(space.dimension) * (replications or max(shortest, 5)) * settings.starts
+    )
     budget = settings.budget or max(default, before.get("budget", 0))
-    reserve = cost(replications_for(budget, settings.validate)) if simulator.stochastic else 0
+    reserve = (
+        cost(problem, budget, replications_for(problem, budget, settings.validate))
+        if simulator.stochastic
+        else 0
+    )
+    if problem.observations and not simulator.stochastic and settings.validate != 0:
+        reserve = 2 * space.dimension * (budget >= _DIFFERENCES_BUDGET * (space.dimension + 1))
+    if shortest > 1:
+        _check_risks(
+            problem, settings, budget - reserve - (space.dimension + 2) * (replications or shortest), budget
+        )
+        shortest *= 1 + (
+            not replications and budget - reserve >= _RISK_ROWS * (space.dimension + 1) * 2 * shortest
+        )
     if budget - reserve < (replications or 1):
         if settings.validate:
             raise ProblemError(
@@ -176,5 +222,28 @@ def plan_for(
     if settings.asynchronous:  # the search follows the workers that there are
         batch = settings.batch or 1
     return Plan(
-        budget, batch, settings.seed, replications, simulator.stochastic, reserve, settings.asynchronous
+        budget,
+        batch,
+        settings.seed,
+        replications,
+        simulator.stochastic,
+        reserve,
+        settings.asynchronous,
+        shortest,
     )
+
+
+def _check_risks(problem: Problem, settings: Settings, spare: int, budget: int) -> None:
+    """`spare` is what the budget leaves after a validation and a first model."""
+    for name, risk in problem.risks.items():
+        if settings.replications and settings.replications < risk.least_to_estimate:
+            raise ProblemError(f"replications: {name} needs at least {risk.least_to_estimate}")
+        if settings.validate and settings.validate < risk.least_to_validate:
+            raise ProblemError(f"validate: an interval for {name} needs at least {risk.least_to_validate}")
+    if spare < 0:
+        name = max(problem.risks, key=lambda name: problem.risks[name].least_to_validate)
+        least = budget - spare + 2 * fewest(problem) * (budget < LEAST_BUDGET)
+        raise ProblemError(
+            f"budget: {name} takes many replications at each point, so give at least {least}; "
+            "ten times that gives a far better answer"
+        )

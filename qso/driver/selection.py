@@ -20,10 +20,9 @@ from qso.driver.loop import Context, open_run
 from qso.driver.screening import Cases, Finding, Simulate, screen, screen_exactly
 from qso.master import Master
 from qso.simulators.function import Simulator
-from qso.simulators.identity import differences, digest
+from qso.simulators.identity import NUMBERED, differences, digest
 from qso.solvers.protocol import Asking, gather
 from qso.solvers.ranking import FIRST_STAGE, Observations, Rule, kim_nelson, ocba
-from qso.storage.rundir import NUMBERED
 
 MAX_CANDIDATES = 2000
 

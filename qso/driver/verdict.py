@@ -29,7 +29,7 @@ def step_of(search: Search, entry: Incumbent) -> Step:
     return Step(entry.nfev, entry.x.copy(), entry.fun, outputs, entry.violation)
 
 
-def _result(search: Search, status: Status, message: str) -> Result:
+def last_recommended(search: Search, status: Status, message: str) -> Result:
     best, history = step_of(search, search.history[-1]), [step_of(search, entry) for entry in search.history]
     return Result(best.x, best.fun, best.outputs, int(status), message, search.nfev, history=history)
 
@@ -48,7 +48,11 @@ def provisional(search: Search, untold: Results, status: Status, message: str) -
         best = best_stored(search, Space(search.problem))
         if best and (best.replications == search.path_length or not search.history):
             search.recommend(best.x, best.y)
-    return _result(search, status, message) if search.history else unanswered(search.problem, status, message)
+    return (
+        last_recommended(search, status, message)
+        if search.history
+        else unanswered(search.problem, status, message)
+    )
 
 
 def ensure_answer(search: Search, space: Space) -> None:
@@ -97,7 +101,7 @@ def judged(search: Search, space: Space, stop: Stop) -> Result:
     if _never_changed(search):
         same = "every point gave the same outputs, so check that the variables reach the simulator"
         message = same if status in (Status.BUDGET, Status.UNCERTAIN) else f"{message}; {same}"
-    return replace(_result(search, status, message), gap=bound)
+    return replace(last_recommended(search, status, message), gap=bound)
 
 
 def _by_the_gap(
@@ -140,7 +144,7 @@ def _by_its_own_values(search: Search, status: Status, message: str) -> tuple[St
     message += "; the values shown are estimates, as the simulator seems noisy"
     if real is None:
         message += ", and the answer itself was not simulated"
-    else:
+    elif not search.problem.observations:
         outputs = [f"{name} = {value:.6g}" for name, value in labelled(functions.layout.shown(real)).items()]
         message += f", and at the answer it gave {listed(outputs, 6)}"
     confirmed = real is not None and not functions.violation(functions(best.x, real))
@@ -160,7 +164,7 @@ def retreated(search: Search, refuted: list[str]) -> Result:
         f"the search's answer failed validation ({listed(refuted)}), so this is the best simulated point "
         "that is likely to be feasible; raise the budget, and any fixed number of replications, to do better"
     )
-    return _result(search, Status.UNCERTAIN, message)
+    return last_recommended(search, Status.UNCERTAIN, message)
 
 
 def validated(result: Result, search: Search, found: tuple[Validation, Array] | None) -> Result:

@@ -147,6 +147,7 @@ def _case(entry: ProblemEntry, folder: Path) -> Case:
         folder = (folder / entry.study).parent
     with chdir(folder):
         study = build_study(document, folder)
+        study.check_plain("a comparison")
     for warning in study.warnings:
         logging.getLogger("qso").warning("%s: %s", entry.study, warning)
     if not isinstance(study.simulator.function, SimOptModel):  # SimOpt's solvers begin where SimOpt says

@@ -8,27 +8,70 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
 
 from qso.core.errors import ProblemError, suggest
+from qso.core.risk import Risk
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
 MAX_POWER = 1000
 
-Values = Mapping[str, float]
+Values = Mapping[str, Any]
+"""Numbers, arrays for series, and texts for choices."""
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[type[ast.operator], Callable[[float, float], float]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: math.pow,
+
+
+def _elementwise(of_numbers: Callable[..., Any], of_series: Callable[..., Any]) -> Callable[..., Any]:
+    def function(*arguments: Any) -> Any:
+        if np.ndarray not in map(type, arguments):
+            return of_numbers(*arguments)
+        if len(sizes := sorted({a.size for a in arguments if type(a) is np.ndarray})) > 1:
+            raise ProblemError(f"it combines series of {sizes[0]} and {sizes[-1]} entries")
+        return of_series(*arguments)
+
+    return function
+
+
+def _of_several(of_numbers: Callable[..., Any], of_two: Callable[..., Any]) -> Callable[..., Any]:
+    return _elementwise(of_numbers, lambda *arguments: reduce(of_two, arguments))
+
+
+_OPERATORS: dict[type[ast.operator], Callable[..., Any]] = {
+    ast.Add: _elementwise(operator.add, np.add),
+    ast.Sub: _elementwise(operator.sub, np.subtract),
+    ast.Mult: _elementwise(operator.mul, np.multiply),
+    ast.Div: _elementwise(operator.truediv, np.divide),
+    ast.Pow: _elementwise(math.pow, np.power),
+}
+_RELATIONS: dict[type[ast.cmpop], Callable[..., Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
 }
 _OF_ONE = ("sqrt", "exp", "log", "log10", "log2", "sin", "cos", "tan", "tanh", "floor", "ceil")
-_FUNCTIONS: dict[str, Callable[..., float]] = {name: getattr(math, name) for name in _OF_ONE}
-_FUNCTIONS |= {"abs": abs, "min": min, "max": max, "hypot": math.hypot}
-_OF_MANY = ("min", "max", "hypot")
+_FUNCTIONS = {name: _elementwise(getattr(math, name), getattr(np, name)) for name in _OF_ONE} | {"abs": abs}
+_OF_MANY = {
+    "min": _of_several(min, np.minimum),
+    "max": _of_several(max, np.maximum),
+    "hypot": _of_several(math.hypot, np.hypot),
+}
+_OF_A_SERIES: dict[str, Callable[..., Any]] = {"sum": np.sum, "mean": np.mean, "min": np.min, "max": np.max}
+_RISKS: dict[str, Any] = {
+    "quantile": "quantile(wait, 0.95)",
+    "probability": "probability(wait > 20)",
+    "std": "std(wait)",
+    "expectation": "expectation(max(wait))",
+}
+_NAMES = list(_FUNCTIONS | _OF_MANY | _OF_A_SERIES | _RISKS)
+_QUOTED = re.compile(r"""(?<!\d)("[^"]*"|'[^']*')""")
 _NUMBER_FORMAT = "write decimals with a point, and no thousands separator"
 _HINTS = {
     r"=<|=>": "write <= or >=",
@@ -39,20 +82,25 @@ _HINTS = {
 }
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _SYNTAX = {"and", "or", "not", "if", "else", "for", "in", "is", "lambda", "True", "False", "None"}
+_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _MARK = "__keyword"  # follows a name such as yield while Python's parser sees it
 
 
 @dataclass(frozen=True)
 class Expression:
-    compute: Callable[[Values], float]
+    compute: Callable[[Values], Any]
     names: frozenset[str] = frozenset()
     slopes: Mapping[str, float] | None = field(default_factory=dict)
     """Its coefficients, if it is linear in its names."""
 
-    def __call__(self, values: Values) -> float:
-        """NaN where it is not defined."""
+    def __call__(self, values: Values) -> Any:
+        """A number, or an array if it is a series. NaN where it is not defined."""
         try:
-            return float(self.compute(values))
+            with np.errstate(all="ignore"):
+                result = self.compute(values)
+            return result if type(result) is np.ndarray else float(result)
+        except ProblemError:
+            raise
         except (ArithmeticError, ValueError):
             return math.nan
 
@@ -73,7 +121,7 @@ def normal(name: str) -> str:
 
 def words_in(text: str) -> set[str]:
     """The names in an expression, apart from those of the functions that it calls."""
-    text = normal(text)
+    text = normal(_QUOTED.sub("", text))
     return {word[0] for word in _WORD.finditer(text) if not text[word.end() :].lstrip().startswith("(")}
 
 
@@ -95,9 +143,21 @@ def doubtful_commas(text: str) -> Iterator[str]:
 
 
 class Parser:
-    """`names` may vary, and `constants` may not. If `open_ended`, any other name is taken to vary too."""
+    """`names` may vary, and `constants` may not. If `open_ended`, any other name is taken to vary too.
 
-    def __init__(self, names: Collection[str], constants: Values, open_ended: bool = False) -> None:
+    Only a problem's expressions hold series and risks. It gives `texts`, the choices that are no numbers.
+    """
+
+    def __init__(
+        self,
+        names: Collection[str],
+        constants: Values,
+        open_ended: bool = False,
+        texts: Mapping[str, Collection[Any]] | None = None,
+    ) -> None:
+        self.risks: dict[str, Risk] = {}
+        """Those met so far, by the text that stands for each as a name. Each is of an `Expression`."""
+        self._texts, self._in_risk = texts, False
         self._names = {normal(name): name for name in names}
         self._constants = _CONSTANTS | {normal(name): value for name, value in constants.items()}
         self._open_ended = open_ended
@@ -122,7 +182,11 @@ class Parser:
 
         if len(text) > MAX_LENGTH:
             raise ProblemError(f"is longer than the limit of {MAX_LENGTH} characters")
-        return _parse(_WORD.sub(marked, text))
+        if "#" in _QUOTED.sub("", text):
+            raise ProblemError("holds a '#'; put comments outside the quotes")
+        parts = _QUOTED.split(text)
+        parts[::2] = (re.sub(r"\s+", " ", _WORD.sub(marked, part).translate(_TYPESET)) for part in parts[::2])
+        return _parse("".join(parts).strip())
 
     def _build(self, node: ast.expr, depth: int) -> Expression:
         if depth > MAX_NESTING:
@@ -142,8 +206,15 @@ class Parser:
                     links.append((type(first.op), self._build(first.right, depth + 1)))
                     first = first.left
                 built = _chain(self._build(first, depth + 1), links[::-1])
+            case ast.Subscript(series, index) if self._texts is not None and not isinstance(index, ast.Tuple):
+                built = self._entries(self._build(series, depth + 1), index, _quote(node), depth)
+            case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as sign], [ast.Constant(str() as text)]):
+                built = self._is_chosen(name.removesuffix(_MARK), text, isinstance(sign, ast.Eq))
+            case ast.Call(ast.Name(name), arguments, []) if name in _RISKS and self._texts is not None:
+                built = self._risk(name, arguments, node, depth)
             case ast.Call(ast.Name(name), arguments, []):
-                built = _call(name.removesuffix(_MARK), [self._build(each, depth + 1) for each in arguments])
+                given = [self._build(each, depth + 1) for each in arguments]
+                built = _call(name.removesuffix(_MARK), given, of_series=self._texts is not None)
             case _:
                 raise ProblemError(_refusal(node))
         if built.names:
@@ -158,15 +229,98 @@ class Parser:
         if name not in self._names and not self._open_ended:
             known = [*self._names.values(), *(self._constants.keys() - _CONSTANTS.keys())]
             raise ProblemError(f"{name!r} is no variable, output or parameter; {suggest(name, known)}")
-        key = self._names.get(name, name)
+        if choices := (self._texts or {}).get(key := self._names.get(name, name)):
+            example = f'2 * ({key} == "{next(iter(choices))}")'
+            raise ProblemError(f"{key} is a choice, and no number; compare it, as in {example}")
         return Expression(operator.itemgetter(key), frozenset({key}), {key: 1.0})
 
+    def _is_chosen(self, name: str, text: str, equal: bool) -> Expression:
+        """1 or 0."""
+        if (choices := (self._texts or {}).get(key := self._names.get(name, name))) is None:
+            raise ProblemError(f"{name} is compared with a text, but is no variable with such choices")
+        if text not in choices:
+            raise ProblemError(f"{name} has no choice {text!r}; {suggest(text, map(str, choices))}")
+        return Expression(lambda values: float((values[key] == text) == equal), frozenset({key}), None)
 
-def _parse(text: str) -> ast.expr:
-    if "#" in text:
-        raise ProblemError("holds a '#'; put comments outside the quotes")
-    typeset = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
-    line = " ".join(text.translate(typeset).split())
+    def _entries(self, series: Expression, index: ast.expr, quoted: str, depth: int) -> Expression:
+        """Counted from 0, and from the end if negative. A slice leaves out its upper end."""
+
+        def position(node: ast.expr | None) -> int | None:
+            if node is not None and ((built := self._build(node, depth + 1)).names or built({}) % 1):
+                raise ProblemError(f"{quoted} needs a whole number as its index")
+            return None if node is None else int(built({}))
+
+        ends = (index.lower, index.upper, index.step) if isinstance(index, ast.Slice) else (index,)
+        positions = list(map(position, ends))
+        which: Any = slice(*positions) if isinstance(index, ast.Slice) else positions[0]
+        least = max(abs(p or 0) for p in positions[:2]) + (len(ends) == 1 and which >= 0)
+        if positions[2:] == [0]:
+            raise ProblemError(f"{quoted} has a step of 0")
+
+        def compute(values: Values) -> Any:
+            entries = np.atleast_1d(series.compute(values))
+            if entries.size < least:
+                raise ProblemError(
+                    f"{quoted} is not among the series' {entries.size} entries, which count from 0"
+                )
+            return entries[which] if len(ends) > 1 else float(entries[which])
+
+        return Expression(compute, series.names, None)
+
+    def _risk(self, kind: Any, arguments: list[ast.expr], node: ast.expr, depth: int) -> Expression:
+        if self._in_risk:
+            raise ProblemError(
+                f"{_quote(node)} is across replications, so it cannot stand inside another such"
+            )
+        if len(arguments) != 1 + (kind == "quantile"):
+            raise ProblemError(f"{_quote(node)} has the wrong arguments; write for instance {_RISKS[kind]}")
+        self._in_risk = True
+        try:
+            of = (self._event if kind == "probability" else self._build)(arguments[0], depth + 1)
+            levels = [self._build(level, depth + 1) for level in arguments[1:]]
+        finally:
+            self._in_risk = False
+        if not of.names or any(level.names for level in levels):
+            raise ProblemError(f"{_quote(node)} has the wrong arguments; write for instance {_RISKS[kind]}")
+        name = ast.unparse(node).replace(_MARK, "")
+        self.risks[name] = Risk(kind, of, *(level({}) for level in levels))  # type: ignore[arg-type]
+        return Expression(operator.itemgetter(name), frozenset({name}), None)
+
+    def _event(self, node: ast.expr, depth: int) -> Expression:
+        """1 or 0, and NaN where a side is not defined."""
+        parts: list[Expression]
+        holds: Callable[[list[Any]], Any]
+        match node:
+            case ast.BoolOp(op, events) if depth <= MAX_NESTING:
+                parts, holds = (
+                    [self._event(each, depth + 1) for each in events],
+                    all if isinstance(op, ast.And) else any,
+                )
+            case ast.Compare(ast.Name(), _, [ast.Constant(str())]):
+                return self._build(node, depth)
+            case ast.Compare(left, signs, others) if all(type(sign) in _RELATIONS for sign in signs):
+                parts, relations = (
+                    [self._build(side, depth + 1) for side in (left, *others)],
+                    [_RELATIONS[type(s)] for s in signs],
+                )
+                holds = lambda sides: all(map(operator.call, relations, sides, sides[1:]))  # noqa: E731
+            case _:
+                raise ProblemError(
+                    f"{_quote(node)} is no comparison; write for instance {_RISKS['probability']}"
+                )
+
+        def compute(values: Values) -> float:
+            sides = [part.compute(values) for part in parts]
+            if any(np.size(side) > 1 for side in sides):
+                raise ProblemError(
+                    f"{_quote(node)} compares a whole series; take its max, its min or one entry"
+                )
+            return math.nan if np.isnan(sides).any() else float(holds(sides))
+
+        return Expression(compute, frozenset().union(*(part.names for part in parts)), None)
+
+
+def _parse(line: str) -> ast.expr:
     try:
         return ast.parse(line, mode="eval").body
     except (RecursionError, MemoryError):
@@ -188,7 +342,7 @@ def _refusal(node: ast.expr) -> str:
         case ast.Compare() | ast.BoolOp():
             fix = "give each comparison its own entry in subject_to"
         case _:
-            fix = f"use numbers, names, + - * / ** and {', '.join(_FUNCTIONS)}"
+            fix = f"use numbers, names, + - * / ** and {', '.join(_NAMES)}"
     return f"{_quote(node)} is not allowed; {fix}"
 
 
@@ -207,7 +361,7 @@ def _chain(first: Expression, links: list[tuple[type[ast.operator], Expression]]
     """((first op₁ a) op₂ b) …, with its slopes for as long as it stays linear."""
     steps = [(_OPERATORS[op], right.compute) for op, right in links]
 
-    def compute(values: Values, count: int = len(steps)) -> float:
+    def compute(values: Values, count: int = len(steps)) -> Any:
         result = first.compute(values)
         for apply, right in steps[:count]:
             result = apply(result, right(values))
@@ -234,13 +388,22 @@ def _chain(first: Expression, links: list[tuple[type[ast.operator], Expression]]
     return Expression(compute, names, slopes)
 
 
-def _call(name: str, arguments: list[Expression]) -> Expression:
-    if name not in _FUNCTIONS:
-        raise ProblemError(f"there is no function {name!r}; {suggest(name, _FUNCTIONS)}")
-    if len(arguments) < 2 if name in _OF_MANY else len(arguments) != 1:
+def _call(name: str, arguments: list[Expression], of_series: bool) -> Expression:
+    if name not in _NAMES or name in _RISKS:
+        raise ProblemError(
+            f"there is no function {name!r}; {suggest(name, (other for other in _NAMES if other != name))}"
+        )
+    function = (
+        _OF_MANY if len(arguments) > 1 else _FUNCTIONS | _OF_A_SERIES if of_series else _FUNCTIONS
+    ).get(name)
+    if function is None or not arguments:
         raise ProblemError(f"{name} takes {'two or more arguments' if name in _OF_MANY else 'one argument'}")
-    function, names = _FUNCTIONS[name], frozenset().union(*(argument.names for argument in arguments))
-    return Expression(lambda values: float(function(*(a.compute(values) for a in arguments))), names, None)
+
+    def compute(values: Values) -> Any:
+        result = function(*(argument.compute(values) for argument in arguments))
+        return result if type(result) is np.ndarray else float(result)
+
+    return Expression(compute, frozenset().union(*(argument.names for argument in arguments)), None)
 
 
 def _compare(left: Expression, sign: ast.cmpop, right: Expression) -> Comparison:

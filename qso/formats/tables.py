@@ -5,8 +5,9 @@ import io
 import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.errors import ProblemError, listed, suggest
+from qso.core.errors import ProblemError, at, listed, suggest
+from qso.formats.dates import is_clock, is_date, read_times
 from qso.formats.labels import Labels
 from qso.formats.numerals import GROUPED, MISSING, read_number, ungrouped
 from qso.formats.text import read_table_text
@@ -37,6 +39,8 @@ class Columns:
     other_names: list[str]
     others: list[list[str]]
     """The cells of the other named columns as text, those asked for first."""
+    times: dict[str, bool]
+    """The columns that are now in seconds, each with whether it held dates, and so counts from 1970."""
 
 
 class _Line(NamedTuple):
@@ -47,10 +51,46 @@ class _Line(NamedTuple):
 
 
 def read_columns(
-    file: Path, required: Sequence[str], optional: Sequence[str], most_rows: int, texts: Sequence[str] = ()
+    file: Path,
+    required: Sequence[str],
+    optional: Sequence[str],
+    most_rows: int,
+    texts: Sequence[str] = (),
+    times: Collection[str] = (),
+    date_format: str | None = None,
 ) -> Columns:
-    """The named columns in order. All must be there, but an `optional` cell may be blank, for NaN."""
-    names, (text, guessed) = [*required, *optional], read_table_text(file, MAX_BYTES)
+    """The named columns in order. All must be there, but an `optional` cell may be blank, for NaN.
+
+    Those among `times` may hold dates or times of day.
+    """
+    text, guessed = read_table_text(file, MAX_BYTES)
+    warn = partial(log.warning, "%s: %s", file)
+    table = columns_in(text, required, optional, most_rows, warn, texts, times, date_format)
+    if guessed:
+        for line, cells in zip(table.lines, table.others, strict=True):
+            for name in (
+                name
+                for name, cell in zip(table.other_names[: len(texts)], cells, strict=False)
+                if not cell.isascii()
+            ):
+                raise ProblemError(
+                    f"line {line}, column {name}: is not UTF-8 text; save the file as CSV UTF-8"
+                )
+        log.warning("%s is not UTF-8, so its accents and signs are read as those of Windows-1252", file)
+    return table
+
+
+def columns_in(
+    text: str,
+    required: Sequence[str],
+    optional: Sequence[str],
+    most_rows: int,
+    warn: Callable[[str], object],
+    texts: Sequence[str] = (),
+    times: Collection[str] = (),
+    date_format: str | None = None,
+) -> Columns:
+    names = [*required, *optional]
     delimiter, position = _find_header(text, [*names, *texts])
     try:
         lines = _lines(text, delimiter, strict=True)
@@ -68,7 +108,7 @@ def read_columns(
                 if len(numbers) == 1
                 else f"each of lines {listed(list(map(str, numbers)), 10)}"
             )
-            log.warning("%s: %s %s", file, where, what)
+            warn(f"{where} {what}")
 
     early = [line.number for line in above if _fits(line.cells, header, columns)]
     note(early, "looks like a row, but is above the header and is ignored")
@@ -80,21 +120,26 @@ def read_columns(
         note([line], "sums the table up, and is ignored")
     _check_shape(rows, header, most_rows)
 
-    named = list(zip(names, columns, strict=True))
-    cells_read = [(line, name, cells[i]) for line, cells in rows for name, i in named]
+    named, seconds, dated = dict(zip(names, columns, strict=True)), {}, {}
+    for name in (name for name in named if name in times):
+        own = [(line, cells[named[name]]) for line, cells in rows]
+        if is_date(own[0][1]) or is_clock(own[0][1]) or (date_format and name in required):
+            with at(f"column {name}", ", "):
+                seconds[name] = read_times(own, None if is_clock(own[0][1]) else date_format)
+            dated[name] = not is_clock(own[0][1])
+    plain = [(name, i) for name, i in named.items() if name not in seconds]
+    cells_read = [(line, name, cells[i]) for line, cells in rows for name, i in plain]
     comma, blanks = _decimal_comma(cells_read, delimiter), set(optional)
     numbers = [_number(line, name, cell, comma, name in blanks) for line, name, cell in cells_read]
-    taken = {*columns, *text_columns}
+    by_column = np.reshape(numbers, (len(rows), len(plain))).T
+    read = {name: column for (name, _), column in zip(plain, by_column, strict=True)} | seconds
+    table, taken = (
+        np.reshape([read[name] for name in names], (len(names), len(rows))).T,
+        {*columns, *text_columns},
+    )
     rest = text_columns + [i for i, name in enumerate(header) if name and i not in taken]
-    if guessed:
-        for line, cells in rows:
-            for i in (i for i in text_columns if not cells[i].isascii()):
-                raise ProblemError(
-                    f"line {line}, column {header[i]}: is not UTF-8 text; save the file as CSV UTF-8"
-                )
-        log.warning("%s is not UTF-8, so its accents and signs are read as those of Windows-1252", file)
-    table, others = np.reshape(numbers, (len(rows), len(names))), [[row[i] for i in rest] for _, row in rows]
-    return Columns(table, [line for line, _ in rows], [header[i] for i in rest], others)
+    others = [[row[i] for i in rest] for _, row in rows]
+    return Columns(table, [line for line, _ in rows], [header[i] for i in rest], others, dated)
 
 
 def present(file: Path, names: Sequence[str]) -> list[str]:
@@ -197,7 +242,7 @@ def _fits(cells: list[str], header: list[str], columns: list[int]) -> bool:
     """Whether the cells could be a row under the header."""
     if not _width(cells) <= _width(header) <= len(cells):
         return False
-    return not columns or any(read_number(cells[i], True) is not None for i in columns)
+    return not columns or any(read_number(cells[i], True) is not None or is_date(cells[i]) for i in columns)
 
 
 def _holds_units(cells: list[str], columns: list[int]) -> bool:

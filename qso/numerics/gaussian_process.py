@@ -75,6 +75,12 @@ class Regression:
         explained = np.tensordot(weights, _quadratic_terms(steps, self.steps), 1) @ self.root
         return np.tensordot(weights, _quadratic_terms(steps, steps), 1) - explained @ explained.T
 
+    def slope_covariance(self) -> Array:
+        """Of the errors in the Jacobian of one output."""
+        explained = self.steps.T @ self.root
+        spectrum, axes = np.linalg.eigh(np.eye(len(explained)) - explained @ explained.T)
+        return np.asarray((axes * np.abs(spectrum)) @ axes.T)  # what round-off makes negative is an error too
+
     def posterior(self, steps: Array) -> tuple[Array, Array]:
         """The expected changes over these steps, with what a quadratic misses, and their covariance."""
         weights = self.variances[:WHITE]

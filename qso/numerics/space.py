@@ -37,8 +37,11 @@ class Space:
         self._lower, self._upper, self._boxed = problem.lower, problem.upper, not len(problem.linear.matrix)
         self._exact: dict[bytes, Array] = {}
         start, free = np.clip(problem.start, problem.lower, problem.upper), problem.lower < problem.upper
+        self.fixed = ~free
         self.integers = [i for i in problem.integers if free[i]]
         """The positions of the whole variables that may move."""
+        self.choices = {i: int(problem.upper[i]) + 1 for i in problem.choices if free[i]}
+        """Those among them that have no order, each with its number of values."""
         lower, upper = implied_bounds(problem)
         sizes = typical_changes(start, lower, upper)
         log = log_scaled(problem) & free
@@ -92,6 +95,14 @@ class Space:
             return self.origin
         x = self._snapped(self.lift(z if self._boxed else self.region.nearest(z)))
         return self._simulable(self._uncrossed(x))
+
+    def xs(self, zs: Array) -> Array:
+        """`x` of many at once, but perhaps with more digits than a program gets."""
+        if not self._boxed:
+            return np.array([self.x(z) for z in zs]).reshape(len(zs), self.origin.size)
+        xs = self._snapped(self._moved(zs @ self.basis.T))
+        xs[:, self.integers] = xs[:, self.integers].round() + 0.0
+        return xs
 
     def within(self, x: Array, lower: Array, upper: Array) -> Array | None:
         """The permitted point nearest to x in a box, if there is one."""

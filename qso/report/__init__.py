@@ -13,8 +13,9 @@ __all__ = ["figures"]
 def figures(run_dir: str | os.PathLike[str]) -> "dict[str, Figure]":
     """The plots of `qso report`, for a live, interrupted or finished run.
 
-    The keys are "progress", "variables", "slices", "outputs", "fits" and "workers", less those
-    for which the run has no data. The figures belong to no window: use their `savefig`.
+    The keys are "front", "designs", "fitted", "progress", "variables", "series", "slices", "outputs",
+    "fits" and "workers", less those for which the run has no data. The figures belong to no window:
+    use their `savefig`.
     """
     from qso.report.plots import plots
     from qso.report.record import read_run

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
 from qso.core.arrays import Array, Indices
+from qso.core.variables import Coding, value_in_words
 
 BLUE, PALE, GREY, GREEN, ORANGE, RED, PURPLE, IDLE = (
     "#1f66ad",
@@ -27,6 +28,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For every text that holds a user's words."""
 
 _MOST_DOTS = 4000
+_MOST_DECADES, _MOST_TICKS = 1e-30, 10
 
 
 class Plot(NamedTuple):
@@ -64,12 +66,22 @@ def count_along(axes: Axes, total: int, ticks: int = 6) -> None:
 
 
 def logarithmic(axes: Axes, values: Array, ratio: float) -> None:
-    """Use a logarithmic vertical axis if the values are positive and span this ratio."""
+    """Use a logarithmic vertical axis if the values' sizes span this ratio. Round 0 it is then linear."""
     values = values[np.isfinite(values)]
-    if values.size and values.min() > 0 and values.max() > ratio * values.min():
+    sizes = np.abs(values[values != 0])
+    if not sizes.size or sizes.max() <= ratio * sizes.min():
+        return
+    if values.min() > 0:
         axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+    elif sizes.max() > ratio * max(abs(values[-1]), sizes.min()):  # and not only since they pass through 0
+        least = 10 ** np.floor(np.log10(max(abs(values[-1]) or sizes.min(), _MOST_DECADES * sizes.max())))
+        axes.set_yscale("symlog", linthresh=least)
+        axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        axes.autoscale_view()
+    else:
+        return
+    axes.yaxis.set_major_formatter("{x:g}")
 
 
 def scale_of_variable(axes: Axes, axis: Literal["x", "y"], log: bool, whole: bool) -> None:
@@ -86,6 +98,20 @@ def scale_of_variable(axes: Axes, axis: Literal["x", "y"], log: bool, whole: boo
         own.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=6))
     own.set_major_formatter("{x:.10g}")
     own.set_minor_locator(NullLocator())
+
+
+def axis_of_variable(axes: Axes, axis: Literal["x", "y"], coding: Coding, log: bool) -> None:
+    """Call this once the data are drawn. A choice is drawn at its position, and labelled with its name."""
+    if coding.ordered and coding.is_numeric:
+        scale_of_variable(axes, axis, log, coding.whole and not coding.is_coded)
+        return
+    names, own = (
+        [short(value_in_words(each), 14) for each in coding.choices],
+        axes.xaxis if axis == "x" else axes.yaxis,
+    )
+    ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    own.set_ticks(ticks, [names[i] for i in ticks], **LITERAL)
+    (axes.set_xlim if axis == "x" else axes.set_ylim)(-0.5, len(names) - 0.5)
 
 
 def legend(figure: Figure, panels: list[Axes]) -> None:

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qso.core.observations import MATCHED
+from qso.core.outputs import by_name, in_words, labelled, names_of
 from qso.core.result import Status, gap_sentence
+from qso.core.variables import value_in_words
 from qso.report.record import Attempt, Run
 from qso.report.usage import time_unit, usage_of
 
-_LONGEST_ERROR = 4000
+_LONGEST_ERROR, _MOST_UNNAMED, _MOST_CORRELATED = 4000, 40, 12
 _NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+\.?\d*(e[-+]?\d+)?")
 
 
@@ -75,15 +78,24 @@ def verdicts(run: Run) -> list[Verdict]:
         )
     if (gap := run.result.get("gap")) is not None:
         found.append(Verdict(run.result.get("status") == Status.CONVERGED, gap_sentence(gap)))
+    found += [
+        Verdict(False, f"{text[:1].upper()}{text[1:]}.") for text in run.calibration.get("warnings", ())
+    ]
     if not validation:
         if any(attempt.replication for attempt in run.attempts) or run.settings.get("stochastic"):
             text = "The answer has not been rescored on fresh replications, so its value may be optimistic."
             found.append(Verdict(False, text))
         return found
     if improvement := validation.get("improvement"):
-        if improvement[0] is not None and improvement[0] > 0:
+        if run.has_improved:
             found.append(Verdict(True, f"It improves on the start by {between(improvement)}."))
-        else:
+        elif improvement[1] is not None and improvement[1] < 0:
+            found.append(
+                Verdict(
+                    False, f"Its objective is worse than the start's: the gain is {between(improvement)}."
+                )
+            )
+        elif run.result.get("status") != Status.INFEASIBLE:
             text = f"Improvement over the start is not established: the gain is {between(improvement)}."
             found.append(Verdict(False, text))
     else:
@@ -97,23 +109,72 @@ def verdicts(run: Run) -> list[Verdict]:
     return found
 
 
-def variable_rows(run: Run) -> list[tuple[str, str, str, str, str]]:
-    """Name, value, start, bounds, and a note."""
+def variable_rows(run: Run) -> list[tuple[str, str, str, str, str, str]]:
+    """Name, value, standard error, start, bounds, and a note."""
     if run.answer is None:
         return []
+    rows, errors = [], run.calibration.get("errors") or [None] * len(run.variables)
     stated = (run.stated("start", np.nan), run.stated("lower", -np.inf), run.stated("upper", np.inf))
-    return [
-        (
-            name,
-            f"{x:.0f}" if whole else number(x),
-            number(start),
-            _limits(low, high),
-            "fixed" if low == high else "at a bound" if x in (low, high) else "",
+    for i, ((name, coding), x, start, low, high) in enumerate(
+        zip(run.codings.items(), run.answer.x, *map(np.ndarray.tolist, stated), strict=True)
+    ):
+        at_a_bound = (x in (low, high) and coding.ordered) or i in run.calibration.get("at_bounds", ())
+        note = "fixed" if low == high else "at a bound" * at_a_bound
+        note = "not determined" if i in run.calibration.get("undetermined", ()) else note
+        listed = f"{len(coding.choices)} choices" if not (coding.ordered and coding.is_numeric) else ""
+        bounds = listed or _limits(coding.relaxed(low), coding.relaxed(high))
+        error = "–" if errors[i] is None else f"{errors[i]:.2g}"
+        rows.append(
+            (
+                name,
+                value_in_words(coding.value(x)),
+                error,
+                "–" if np.isnan(start) else value_in_words(coding.value(start)),
+                bounds,
+                note,
+            )
         )
-        for name, x, whole, start, low, high in zip(
-            run.variables, run.answer.x, run.integers, *stated, strict=True
-        )
+    return rows
+
+
+def output_rows(run: Run) -> list[tuple[str, str]]:
+    outputs = run.answer.outputs if run.answer else {}
+    shown = (
+        by_name(outputs) if names_of(outputs) or len(labelled(outputs)) > _MOST_UNNAMED else labelled(outputs)
+    )
+    return [(name, in_words(y).replace("nan", "–")) for name, y in shown.items() if name != MATCHED]
+
+
+def correlation_rows(run: Run) -> list[list[str]]:
+    """With a header. Of many variables, those that are most correlated with another."""
+    if not run.calibration:
+        return []
+    matrix = np.array(run.calibration["correlation"], float)
+    known = np.flatnonzero(np.isfinite(np.diag(matrix)))
+    strength = np.abs(matrix - np.eye(len(matrix)))[np.ix_(known, known)].max(axis=1, initial=0.0)
+    shown = np.sort(known[np.argsort(-strength, kind="stable")[:_MOST_CORRELATED]])
+    rows = [
+        [run.variables[i], *(f"{matrix[i, j]:.2f}" if j < i else "" for j in shown[:-1])] for i in shown[1:]
     ]
+    return [["correlation", *(run.variables[j] for j in shown[:-1])], *rows] if rows else []
+
+
+def front_rows(run: Run) -> list[list[str]]:
+    """With a header."""
+    rows = [[*(objective["name"] for objective in run.objectives), *run.variables, ""]]
+    for point in run.front:
+        pairs = zip(point["fun"], point["intervals"] or [None] * len(point["fun"]), strict=True)
+        values = [
+            number(value) + f" ({between(ends)})" * bool(ends and ends[0] != ends[1]) for value, ends in pairs
+        ]
+        rows.append(
+            [
+                *values,
+                *map(value_in_words, point["x"].values()),
+                "feasibility is not established" * (not point["established"]),
+            ]
+        )
+    return rows if run.front else []
 
 
 def constraint_rows(run: Run) -> list[tuple[str, str, str, str, bool]]:
@@ -140,7 +201,10 @@ def failure_groups(run: Run) -> list[FailureGroup]:
     found = []
     for (kind, _), members in sorted(groups.items(), key=lambda item: -len(item[1])):
         last = members[-1]
-        point = ", ".join(f"{name} = {x!r}" for name, x in zip(run.variables, last.x, strict=False))
+        point = ", ".join(
+            f"{name} = {coding.value(x)!r}"
+            for (name, coding), x in zip(run.codings.items(), last.x, strict=False)
+        )
         where = f"{_cut(point, _LONGEST_ERROR)}; replication {last.replication}, on {last.worker}"
         final, error = sum(a.final for a in members), _cut(last.error or "", _LONGEST_ERROR)
         found.append(FailureGroup(kind, _cut(last.headline, 240), len(members), final, where, error))

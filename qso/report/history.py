@@ -5,7 +5,7 @@ import numpy as np
 from qso.core.arrays import Indices
 from qso.quadfit import W2_CRITICAL
 from qso.report import canvas
-from qso.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, RED, Plot
+from qso.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, RED, Plot
 from qso.report.record import Run
 from qso.report.usage import Usage, time_unit
 from qso.solvers.store import VALIDATION
@@ -30,11 +30,12 @@ def progress(run: Run, usage: Usage) -> Plot | None:
         if infeasible.any():
             canvas.dots(axes, x[:-1][infeasible], values[infeasible], "infeasible", ORANGE, 6)
         if (interval := run.interval()) and run.answer:
-            name = "rescored answer and its interval"
-            axes.plot([x[-1]] * 2, canvas.drawable(interval), "_-", color=GREEN, linewidth=2)
-            canvas.dots(axes, x[-1:], [run.sign * run.answer.fun], name, GREEN, 6)
+            name, colour = "rescored answer and its interval", GREEN if run.has_improved else GREY
+            axes.plot([x[-1]] * 2, canvas.drawable(interval), "_-", color=colour, linewidth=2)
+            canvas.dots(axes, x[-1:], [run.sign * run.answer.fun], name, colour, 6)
     better = "higher" if run.sign < 0 else "lower"
-    canvas.label(panels[0], "simulations", f"objective ({better} is better)", room=40)
+    what = "sum of squares" if run.observations else f"objective ({better} is better)"
+    canvas.label(panels[0], "simulations", what, room=40)
     canvas.label(panels[1], f"time ({unit})")
     canvas.count_along(panels[0], total)
     panels[1].set_xlim(0, 1.03 * times[-1])
@@ -59,16 +60,16 @@ def variables(run: Run) -> Plot | None:
     figure, panels = canvas.grid(height, columns, 0.6 + 1.9 * height)
     path = [*run.steps, run.answer._replace(nfev=total)] if run.answer else []
     for axes, i in zip(panels, shown, strict=False):
-        for kind, (name, colour) in enumerate((("simulated", PALE), ("rescored", GREEN), ("failed", RED))):
+        for kind, (name, colour) in enumerate((("simulated", PALE), ("rescored", PURPLE), ("failed", RED))):
             if (chosen := kinds == kind).any():
-                canvas.dots(axes, counts[chosen], points[chosen, i], name, colour)
+                canvas.dots(axes, counts[chosen], run.drawn(i, points[chosen, i]), name, colour)
         if path:
-            x, y = [step.nfev for step in path], canvas.drawable([step.x[i] for step in path])
+            x, y = [step.nfev for step in path], canvas.drawable(run.drawn(i, [step.x[i] for step in path]))
             axes.step(x, y, where="post", color=BLUE, label="recommended")
-        canvas.scale_of_variable(axes, "y", run.log[i], run.integers[i])
+        canvas.axis_of_variable(axes, "y", coding := run.codings[run.variables[i]], run.log[i])
         low, high = axes.get_ylim()
-        for bound in (run.stated("lower", -np.inf)[i], run.stated("upper", np.inf)[i]):
-            if low <= bound <= high:
+        for bound in run.drawn(i, [run.stated("lower", -np.inf)[i], run.stated("upper", np.inf)[i]]):
+            if low <= bound <= high and not coding.choices:
                 axes.axhline(bound, color=GREY, linestyle="--", linewidth=1, label="bound")
         canvas.label(axes, "simulations", run.variables[i], room=20)
         canvas.count_along(axes, total, 4)

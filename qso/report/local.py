@@ -24,7 +24,7 @@ class LocalModel:
     centre: Array
     spread: Array  # n; 0 for a variable that does not vary among the points
     points: Array  # k × n, distinct
-    residuals: Array  # k × m, the mean at each point
+    rows: Indices  # the simulations at those points
     level: Array  # m
     coefficients: Array
     projector: Array  # n × n, onto the directions in which the points differ
@@ -63,18 +63,14 @@ def local_model(
     coefficients = np.linalg.lstsq(
         design - _means(design, path)[path], values - _means(values, path)[path], rcond=_RANK
     )[0]
-    rest = values - design @ coefficients
-    levels = _means(rest, path)
-    shared = np.bincount(path)[path] > 1  # a row alone in its replication would seem to be fitted exactly
-    seen, among = np.unique(point[shared], return_inverse=True)
-    residuals = _means((rest - levels[path])[shared], among)
+    levels = _means(values - design @ coefficients, path)
     tied = bool(len(span) < np.count_nonzero(spread))
     return LocalModel(
         form,
         centre,
         spread,
-        distinct[seen],
-        residuals,
+        distinct,
+        rows,
         levels.mean(axis=0),
         coefficients,
         span.T @ span,

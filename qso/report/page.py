@@ -30,6 +30,9 @@ def page(run: Run) -> str:
         counts=findings.counts(run),
         verdicts=findings.verdicts(run),
         variables=findings.variable_rows(run),
+        outputs=findings.output_rows(run),
+        correlations=findings.correlation_rows(run),
+        front=findings.front_rows(run),
         constraints=findings.constraint_rows(run),
         failures=findings.failure_groups(run),
     )

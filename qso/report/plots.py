@@ -1,6 +1,6 @@
 """The plots that a run has data for, in the order of the page."""
 
-from qso.report import history, slices, timeline
+from qso.report import history, series, slices, timeline, tradeoff
 from qso.report.canvas import Plot
 from qso.report.record import Run
 from qso.report.usage import usage_of
@@ -11,8 +11,12 @@ def plots(run: Run) -> dict[str, Plot]:
         return {}
     usage, model = usage_of(run.attempts), slices.slices(run)
     drawn = {
+        "front": tradeoff.front(run),
+        "designs": tradeoff.designs(run),
+        "fitted": series.fitted(run),
         "progress": history.progress(run, usage),
         "variables": history.variables(run),
+        "series": series.series(run),
         "slices": model,
         "outputs": None if model else slices.outputs(run),
         "fits": history.fits(run),

@@ -11,8 +11,14 @@ from numpy.typing import ArrayLike
 
 from qso.core.arrays import Array, Mask
 from qso.core.errors import JournalError
+from qso.core.observations import Observations
 from qso.core.outputs import labelled
+from qso.core.result import Status
+from qso.core.variables import Variables
+from qso.report.front import stated_front
 from qso.storage.journal import Reader
+
+_ROUND_OFF = 1e-12
 
 
 class Attempt(NamedTuple):
@@ -42,7 +48,7 @@ class Step(NamedTuple):
     nfev: int
     x: list[float]
     fun: float  # as minimised
-    outputs: dict[str, float]
+    outputs: Any
     violation: float
 
 
@@ -57,6 +63,42 @@ class Run:
     steps: list[Step]  # of the last leg, since earlier ones may have had another objective
     fits: Array  # columns: nfev, radius, R², W², skewness
     attempts: list[Attempt]
+    front_facts: list[dict[str, Any]] | None = None
+
+    @cached_property
+    def codings(self) -> Variables:
+        return Variables.described(self.variables, self.problem)
+
+    @property
+    def objectives(self) -> list[dict[str, Any]]:
+        """Those of a trade-off, which has a front and no one answer."""
+        return self.problem.get("objectives") or []
+
+    @cached_property
+    def front(self) -> list[dict[str, Any]]:
+        return stated_front(self.front_facts, self.codings, self.objectives)
+
+    @cached_property
+    def observations(self) -> Observations | None:
+        return Observations.described(facts) if (facts := self.problem.get("observations")) else None
+
+    @property
+    def calibration(self) -> dict[str, Any]:
+        return self.result.get("calibration") or {}
+
+    @property
+    def has_improved(self) -> bool:
+        """Whether fresh replications show a feasible gain over the start, and one beyond round-off."""
+        least = (self.validation.get("improvement") or [None])[0]
+        feasible = self.result.get("status") != Status.INFEASIBLE
+        return least is not None and feasible and least > _ROUND_OFF * abs(self.result.get("fun") or 0.0)
+
+    def drawn(self, variable: int, codes: ArrayLike) -> Array:
+        """Where an axis shows these entries of x: at their values, or for a choice at its position."""
+        coding, codes = self.codings[self.variables[variable]], np.asarray(codes, float)
+        if not (coding.is_coded and coding.ordered and coding.is_numeric):
+            return codes
+        return np.array([coding.relaxed(code) for code in codes.ravel().tolist()], float).reshape(codes.shape)
 
     @property
     def sign(self) -> int:
@@ -90,11 +132,11 @@ class Run:
     def answer(self) -> Step | None:
         """The result, and where that is silent the last recommendation."""
         last = self.steps[-1] if self.steps else None
-        if self.result.get("x") is None or self.result.get("fun") is None:
+        if self.objectives or self.result.get("x") is None or self.result.get("fun") is None:
             return last
         x = self.result["x"]
         violation = next((step.violation for step in reversed(self.steps) if step.x == x), 0.0)
-        outputs = named(self.result.get("outputs"))
+        outputs = self.result.get("outputs") or {}
         return Step(len(self.simulations), x, self.result["fun"], outputs, violation)
 
     @property
@@ -139,7 +181,8 @@ def read_run(directory: Path) -> Run:
         )
         if problem.get("comparison"):
             raise JournalError(f"{directory} holds a comparison; use figures() of what qso.compare returns")
-        steps = [Step(nfev, x, fun, named(y), v) for nfev, x, fun, y, v in journal.recommendations()]
+        front = journal.fact("front")
+        steps = [] if problem.get("objectives") else [Step(*step) for step in journal.recommendations()]
         fits = journal.fits()
         attempts = [
             Attempt(
@@ -157,6 +200,7 @@ def read_run(directory: Path) -> Run:
         steps,
         np.array(fits, float).reshape(-1, 5),
         attempts,
+        front,
     )
 
 

@@ -9,14 +9,18 @@ from matplotlib.figure import Figure
 
 from qso.core.arrays import Array, Indices
 from qso.report import canvas
-from qso.report.canvas import BLUE, GREEN, Plot
+from qso.report.canvas import BLUE, GREY, PALE, Plot
 from qso.report.history import most_moved
 from qso.report.local import local_model
 from qso.report.record import Run
 from qso.solvers.store import VALIDATION
 
-_MOST_OUTPUTS = 4
+_MOST_OUTPUTS, _CANDIDATES = 4, 40
 _MOST_VARIABLES = 5
+_NEAR, _FAINT = (
+    0.3,
+    "#d9dde3",
+)  # the share of the dots that count as near a slice, and the colour of the others
 
 
 def slices(run: Run) -> Plot | None:
@@ -24,42 +28,56 @@ def slices(run: Run) -> Plot | None:
         return None
     names, values = _outputs(run)
     replications = np.array([attempt.replication for attempt in run.successes])
+    choices = [i for i, coding in enumerate(run.codings.values()) if not coding.ordered]
     usable = np.isfinite(values).all(axis=1) & (replications < VALIDATION)
-    if not usable.any():
+    usable &= (run.points[:, choices] == np.array(run.answer.x)[choices]).all(axis=1)
+    if not (names and usable.any()):
         return None
-    centre = run.coordinates(run.answer.x)
+    centre, points, values = run.coordinates(run.answer.x), run.points[usable], values[usable]
     model = local_model(
-        run.coordinates(run.points[usable]),
-        replications[usable],
-        values[usable],
-        centre,
-        run.units,
-        _radius(run, run.answer.x),
+        run.coordinates(points), replications[usable], values, centre, run.units, _radius(run, run.answer.x)
     )
-    if model is None:
+    if model is None or not (varied := np.flatnonzero(np.ptp(values[model.rows], axis=0))).size:
         return None
 
-    shown = most_moved(run, np.flatnonzero(model.spread), _MOST_VARIABLES)
+    shown, rows = (
+        most_moved(run, np.flatnonzero(model.spread), _MOST_VARIABLES),
+        model.rows[canvas.sample(model.rows.size)],
+    )
+    names, steps = (
+        [names[j] for j in varied],
+        (run.coordinates(points[rows]) - centre) / np.where(model.spread > 0, model.spread, np.inf),
+    )
     figure, panels = _matrix(run, names, shown)
     for column, i in enumerate(shown):
-        x = model.points[:, i]
-        line = np.linspace(min(x.min(), centre[i]), max(x.max(), centre[i]), 81)
-        value = np.exp if run.log[i] else np.asarray
+        line = np.linspace(
+            min(model.points[:, i].min(), centre[i]), max(model.points[:, i].max(), centre[i]), 81
+        )
+        codes = np.exp(line) if run.log[i] else line
         if run.integers[i]:
-            whole = np.unique(value(line).round())
-            line = np.log(whole) if run.log[i] else whole
-        curves, partial = model.along(i, line), model.along(i, x) + model.residuals
-        for row, axes in enumerate(panels[column :: len(shown)]):
-            canvas.dots(axes, value(x), partial[:, row], "simulated", size=4.5)
-            axes.plot(value(line), curves[:, row], color=BLUE, label="model")
-            axes.axvline(run.answer.x[i], color=GREEN, linewidth=1, linestyle="--", label="answer")
-        canvas.scale_of_variable(panels[column], "x", run.log[i], run.integers[i])
+            codes = np.unique(codes.round())
+            line = np.log(codes) if run.log[i] else codes
+        off_the_line = np.linalg.norm(np.delete(steps, i, axis=1), axis=1)
+        near, curves, x = (
+            off_the_line <= np.quantile(off_the_line, _NEAR),
+            model.along(i, line),
+            run.drawn(i, points[rows, i]),
+        )
+        for j, axes in zip(varied, panels[column :: len(shown)], strict=True):
+            if not near.all():
+                canvas.dots(axes, x[~near], values[rows[~near], j], "simulated further off", _FAINT)
+            canvas.dots(axes, x[near], values[rows[near], j], "simulated", PALE, 4.5)
+            axes.plot(run.drawn(i, codes), curves[:, j], color=BLUE, label="model")
+            axes.axvline(
+                float(run.drawn(i, run.answer.x[i])), color=GREY, linewidth=1, linestyle="--", label="answer"
+            )
+        canvas.axis_of_variable(panels[column], "x", run.codings[run.variables[i]], run.log[i])
     canvas.legend(figure, panels)
     caption = (
         f"A {model.form}, refitted to the {len(model.points)} points nearest the answer, along each "
-        "variable. A dot is the curve plus that point's mean residual, so the other variables' effects "
-        + "and each replication's own level " * model.levelled
-        + "are taken out."
+        "variable with the others as at the answer. Each dot is one simulation, so it also shows "
+        + "its replication's own level and " * model.levelled
+        + "the other variables' effects."
     )
     caption += " Variables that are tied, as by an equality, move together." * model.tied
     caption += " Variables that are the same at all these points are left out." * (not model.spread.all())
@@ -68,15 +86,15 @@ def slices(run: Run) -> Plot | None:
 
 def outputs(run: Run) -> Plot | None:
     """The raw data, for a run that has no local model."""
-    if not run.successes:
-        return None
     names, values = _outputs(run)
+    if not names:
+        return None
     shown, rows = most_moved(run, np.arange(len(run.variables)), _MOST_VARIABLES), canvas.sample(len(values))
     figure, panels = _matrix(run, names, shown)
     for k, axes in enumerate(panels):
-        row, column = divmod(k, len(shown))
-        canvas.dots(axes, run.points[rows, shown[column]], values[rows, row], "", BLUE)
-        canvas.scale_of_variable(axes, "x", run.log[shown[column]], run.integers[shown[column]])
+        row, i = k // len(shown), shown[k % len(shown)]
+        canvas.dots(axes, run.drawn(i, run.points[rows, i]), values[rows, row], "", BLUE)
+        canvas.axis_of_variable(axes, "x", run.codings[run.variables[i]], run.log[i])
     caption = "The simulated outputs against each variable, whatever the values of the others."
     caption += f" The dots are a sample of {len(rows):,} simulations." * (len(rows) < len(values))
     return Plot("Outputs", caption + _omitted(run, names, shown), figure)
@@ -90,18 +108,33 @@ def _radius(run: Run, answer: list[float]) -> float:
 
 
 def _outputs(run: Run) -> tuple[list[str], Array]:
-    """Those in the objective come first, then those in the constraints."""
+    """The numbers that vary. Those in the objective come first, then those in the constraints."""
     objective, constraints = (
         set(re.findall(r"\w+", str(text)))
         for text in (
-            run.problem.get("maximize") or run.problem.get("minimize"),
+            run.problem.get("maximize") or run.problem.get("minimize") or run.objectives,
             run.problem.get("subject_to"),
         )
     )
-    ranked = sorted(run.output_names, key=lambda name: (name not in objective, name not in constraints))
-    complete = (n for n in ranked if all(np.isfinite(a.outputs.get(n, np.nan)) for a in run.successes))
-    names = list(islice(complete, _MOST_OUTPUTS)) or ranked[:_MOST_OUTPUTS]
+
+    def known(name: str) -> list[float]:
+        return [y for attempt in run.successes if np.isfinite(y := attempt.outputs.get(name, np.nan))]
+
+    ranked = sorted(_numbers(run), key=lambda name: (name not in objective, name not in constraints))
+    varying = list(islice((name for name in ranked if len(set(known(name))) > 1), _CANDIDATES))
+    names = ([name for name in varying if len(known(name)) == len(run.successes)] or varying)[:_MOST_OUTPUTS]
     return names, canvas.drawable([[a.outputs.get(name, np.nan) for name in names] for a in run.successes])
+
+
+def _numbers(run: Run) -> list[str]:
+    """The outputs that are no entries of a series. A few without names count as numbers."""
+    if (
+        len(run.output_names) <= _CANDIDATES
+        and not run.observations
+        and all(n.startswith("y[") for n in run.output_names)
+    ):
+        return run.output_names
+    return [name for name in run.output_names if not re.search(r"\[\d+\]$", name)]
 
 
 def _matrix(run: Run, names: list[str], shown: Indices) -> tuple[Figure, list[Axes]]:
@@ -122,7 +155,7 @@ def _matrix(run: Run, names: list[str], shown: Indices) -> tuple[Figure, list[Ax
 def _omitted(run: Run, names: list[str], shown: Indices) -> str:
     parts = [
         f"{len(some)} of {len(every)} {what}"
-        for some, every, what in ((names, run.output_names, "outputs"), (shown, run.variables, "variables"))
+        for some, every, what in ((names, _numbers(run), "outputs"), (shown, run.variables, "variables"))
         if len(some) < len(every)
     ]
     return f" Shown are {' and '.join(parts)}." if parts else ""

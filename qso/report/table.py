@@ -1,5 +1,6 @@
-"""Every simulation of a run, as CSV or JSON."""
+"""Every simulation of a run, or its front, as CSV or JSON."""
 
+import itertools
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
@@ -13,11 +14,19 @@ _DETAILS = ("round", "worker", "platform", "started", "seconds")
 
 def write_table(run: Run, stream: TextIO) -> None:
     """An error is cut to its first line, so that a simulation takes one line."""
-    n, outputs = len(run.variables), run.output_names
+    n, outputs, front = len(run.variables), run.output_names, _points_of_front(run)
     users = _distinct([*run.variables, *outputs], [], exact=True)
-    replication, *own = _distinct(["replication", "error", *_DETAILS], users, exact=False)
+    replication, *own = _distinct(
+        ["replication", "error", *_DETAILS, *["front"] * bool(run.objectives)], users, exact=False
+    )
     rows = (
-        [*x, a.replication, *map(a.outputs.get, outputs), a.headline or a.failure, *_details(a).values()]
+        [
+            *x,
+            a.replication,
+            *map(a.outputs.get, outputs),
+            a.headline or a.failure,
+            *_details(a, front).values(),
+        ]
         for x, a in _simulations(run)
     )
     write_csv(stream, [*users[:n], replication, *users[n:], *own], rows)
@@ -25,6 +34,7 @@ def write_table(run: Run, stream: TextIO) -> None:
 
 def write_json(run: Run, stream: TextIO) -> None:
     """An array with one simulation on each line."""
+    front = _points_of_front(run)
     stream.write("[")
     for i, (x, attempt) in enumerate(_simulations(run)):
         row = {
@@ -34,22 +44,49 @@ def write_json(run: Run, stream: TextIO) -> None:
             "failure": attempt.failure,
             "error": attempt.error,
         }
-        stream.write((",\n" if i else "\n") + json.dumps(row | _details(attempt)))
+        stream.write((",\n" if i else "\n") + json.dumps(row | _details(attempt, front)))
     stream.write("\n]\n")
 
 
-def _simulations(run: Run) -> Iterator[tuple[Sequence[float | None], Attempt]]:
-    integers = run.integers.tolist()
+def write_front(run: Run, stream: TextIO, as_json: bool) -> None:
+    names = [objective["name"] for objective in run.objectives]
+    if as_json:
+        stream.write(json.dumps({"objectives": names, "front": run.front}) + "\n")
+        return
+    noisy = any(point["intervals"] for point in run.front)
+    outputs = [
+        name
+        for name in dict.fromkeys(name for point in run.front for name in point["outputs"])
+        if name not in names
+    ]
+    intervals = [*(f"{name} ({end})" for name in names for end in ("lower", "upper")), "established"] * noisy
+    rows = (
+        [
+            *point["x"].values(),
+            *point["fun"],
+            *([*itertools.chain(*point["intervals"]), str(point["established"]).lower()] if noisy else ()),
+            *map(point["outputs"].get, outputs),
+        ]
+        for point in run.front
+    )
+    write_csv(stream, _distinct([*run.variables, *names, *intervals, *outputs], [], exact=True), rows)
+
+
+def _simulations(run: Run) -> Iterator[tuple[Sequence[Any], Attempt]]:
     for attempt in run.simulations:
-        if len(attempt.x) != len(integers):  # the variables may change until a simulation has succeeded
-            yield [None] * len(integers), attempt
-        else:
-            pairs = zip(attempt.x, integers, strict=True)
-            yield [int(x) if whole and x % 1 == 0 else x for x, whole in pairs], attempt
+        same = len(attempt.x) == len(
+            run.variables
+        )  # the variables may change until a simulation has succeeded
+        yield list(run.codings.named(attempt.x).values()) if same else [None] * len(run.variables), attempt
 
 
-def _details(attempt: Attempt) -> dict[str, Any]:
-    return {name: getattr(attempt, name) for name in _DETAILS}
+def _points_of_front(run: Run) -> set[tuple[float, ...]] | None:
+    return {tuple(point["x"]) for point in run.front_facts or ()} if run.objectives else None
+
+
+def _details(attempt: Attempt, front: set[tuple[float, ...]] | None) -> dict[str, Any]:
+    details = {name: getattr(attempt, name) for name in _DETAILS}
+    return details if front is None else details | {"front": int(tuple(attempt.x) in front)}
 
 
 def _distinct(names: Sequence[str], taken: Sequence[str], exact: bool) -> list[str]:

@@ -8,13 +8,16 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError
 from qso.core.outputs import Outputs, checked
 from qso.core.problem import Problem
 from qso.core.returned import plain
 from qso.core.streams import Run
-from qso.simulators.identity import digest, identify, identify_entries
+from qso.core.variables import Coding, Variables
+from qso.simulators.identity import NUMBERED, digest, identify, identify_entries
 
 if TYPE_CHECKING:
     from qso.simulators.external.inputs import Inputs
@@ -34,6 +37,8 @@ class Simulator:
     external: bool = False  # it starts programs, which only a worker's guard can be sure to end
     needed: frozenset[str] | None = None  # the outputs without which a simulation has failed; None for all
     failure_value: float | None = None
+    variables: Variables | None = None  # where it is not handed x as it stands
+    by_name: bool | None = None
 
     @classmethod
     def of(cls, simulate: Any) -> "Simulator":
@@ -55,11 +60,15 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         """A journal's digest of a selection covers this state, so later fields count only where set."""
-        later = ("needed", "failure_value")
+        later = ("needed", "failure_value", "variables", "by_name")
         return {name: value for name, value in vars(self).items() if name not in later or value is not None}
 
     def __call__(self, x: Array, run: Run) -> Outputs:
-        returned = self.function(x, run) if self.takes_run else self.function(x)
+        given: Any = x
+        if self.variables and not self.external:
+            given = self.variables.named(x)
+            given = given if self.by_name else np.array(list(given.values()), float)
+        returned = self.function(given, run) if self.takes_run else self.function(given)
         return checked(plain(returned), self.needed, self.failure_value)
 
     @property
@@ -70,17 +79,30 @@ class Simulator:
     @property
     def outputs(self) -> tuple[str, ...] | None:
         """The names that a program's outputs are known to have."""
-        return self.function._reader.names if self.inputs else None  # type: ignore[attr-defined]
+        return self.function._names if self.inputs else None  # type: ignore[attr-defined]
 
     def for_problem(
         self, problem: Problem, needed: frozenset[str] | None, in_expressions: frozenset[str] = frozenset()
     ) -> tuple["Simulator", Problem]:
-        """A program is handed whole variables as integers, and the problem learns its rounding."""
+        """It learns what the entries of x stand for, and the problem learns a program's rounding."""
+        by_name = self.by_name or problem.by_name or None
+        variables = (
+            problem.variables if problem.variables and (by_name or problem.variables.meanings()) else None
+        )
         if self.inputs is None:
-            return replace(self, needed=needed), problem
+            return replace(self, needed=needed, variables=variables, by_name=by_name), problem
+        if problem.variables and (own := self.inputs.variables) and own != tuple(problem.variables):
+            raise ProblemError(
+                f"the command's variables must be x0's, in their order: {list(problem.variables)}"
+            )
+        codings = (problem.variables or {}).values() or [
+            Coding(whole=i in problem.integers) for i in range(problem.start.size)
+        ]
         command: Any = self.function
-        command = command._with(needed, integers=frozenset(problem.integers), in_expressions=in_expressions)
-        simulator = replace(command._simulator(), needed=needed, failure_value=self.failure_value)
+        command = command._with(needed, codings=tuple(codings), in_expressions=in_expressions)
+        simulator = replace(
+            command._simulator(), needed=needed, failure_value=self.failure_value, variables=variables
+        )
         return simulator, replace(problem, rounding=command._inputs.rounding(problem.start.size))
 
     def with_failure_value(self, value: float | None) -> "Simulator":
@@ -97,6 +119,11 @@ class Simulator:
 
     def identify(self) -> dict[str, str]:
         parts = identify(self.function) if self.identity is None else self.identity
+        for name, coding in (self.variables or {}).items():
+            if coding.is_coded:
+                parts = parts | {
+                    f"{NUMBERED}values of {name}": digest([coding.step, coding.offset, coding.choices])
+                }
         if self.failure_value is None or self.external:  # a program's identity has its own
             return parts
         return parts | {"the failure value": digest(self.failure_value)}

@@ -25,6 +25,12 @@ from qso.simulators.usercode import is_user_file, user_file
 KEYS, TOO_LARGE = " (its keys)", " (as a whole)"
 """End the name of an entry that stands for a container's keys, or for one that is too large to take apart."""
 
+NUMBERED = "the numbered "
+"""Begins the name of a part that says what the numbers in x stand for.
+
+If it changes, the stored results are those of other things, however alike the simulators are.
+"""
+
 _DEPTH = 12
 _MOST_ENTRIES = 2500  # of one container; more are data or a cache, and not settings
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)

@@ -27,8 +27,12 @@ class Named:
                 return {name: fields[name] for name in self.names}
             if not isinstance(returned, tuple) or any(labels.find(name) for name in self.names):
                 return self._matched(fields, labels)
+        if isinstance(returned, list | tuple) and len(returned) == len(self.names):  # some may be series
+            return dict(zip(self.names, returned, strict=True))
         numbers = plain(returned)
         values = list(numbers) if isinstance(numbers, list) else [numbers]
+        if len(self.names) == 1 and len(values) > 1:
+            return {self.names[0]: values}
         if len(values) != len(self.names):
             raise UnusableOutputs(
                 f"expected the outputs {listed(self.names)}, but found {len(values)} numbers"

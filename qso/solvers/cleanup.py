@@ -22,10 +22,10 @@ def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Arr
     points = list({x.tobytes(): x for x in points}.values())
     budget = min(budget, search.remaining)
     first = min(budget // max(_FIRST_SHARE * len(points), 1), _MOST_FIRST)
-    if len(points) < 2 or first < 1:
+    if len(points) < 2 or first < 1 or budget // len(points) < search.plan.shortest_path:
         return None
     search.explain("it compares %d answers on fresh replications", len(points))
-    if search.plan.asynchronous:
+    if search.plan.asynchronous or search.problem.risks:
         return (yield from _in_one_stage(search, points, budget // len(points)))
     first = max(first, 2) if search.problem.constraints else 2
     if not (yield from search.simulate((x, CLEAN_UP + r) for r in range(first) for x in points)):
@@ -55,7 +55,10 @@ def clean_up(search: Search, points: Sequence[Array], budget: int) -> Asking[Arr
 
 
 def _in_one_stage(search: Search, points: list[Array], count: int) -> Asking[Array | None]:
-    """OCBA's stages would keep workers waiting. Only an unbroken run of replications counts, slow or not."""
+    """OCBA's stages would keep workers waiting, and it knows only means.
+
+    Only an unbroken run of replications counts, slow or not.
+    """
     replications = range(CLEAN_UP, CLEAN_UP + count)
 
     def complete() -> list[int]:

@@ -8,7 +8,7 @@ from qso.core.errors import ProblemError, suggest
 from qso.core.settings import Table
 from qso.numerics.space import Space
 from qso.quadfit import coefficient_count
-from qso.solvers import compass, gradient, mixed, random, spsa, trust
+from qso.solvers import choices, compass, front, gradient, mixed, random, spsa, trust
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.search import Search
 from qso.solvers.trust.constants import MOST_VARIABLES
@@ -28,12 +28,18 @@ class Method:
     asynchronous: bool = False
 
 
+def _default(search: Search, space: Space, options: trust.Options) -> Asking[Stop]:
+    if search.problem.objectives > 1:
+        return front.solve(search, space)
+    return (choices if space.choices else mixed).solve(search, space, options)
+
+
 METHODS = {
     method.name: method
     for method in [
         Method(
             "trust-region",
-            mixed.solve,
+            _default,
             trust.Options,
             lambda n: 100 * (n + 1),
             MOST_VARIABLES,

@@ -15,8 +15,12 @@ _LONGEST_EXCHANGE = 100
 
 
 def neighbours(space: Space, x: Array, pairs: bool = False) -> list[Array]:
-    """The permitted points a step away in one whole variable, or two. Constraints may move others too."""
-    units = [sign * np.eye(x.size)[i] for i in space.integers for sign in (1, -1)]
+    """The permitted points a step away in one whole variable, or two. Constraints may move others too.
+
+    Each value of a choice is a step from every other.
+    """
+    steps = {i: np.delete(np.arange(count), int(x[i])) - x[i] for i, count in space.choices.items()}
+    units = [step * np.eye(x.size)[i] for i in space.integers for step in steps.get(i, (1, -1))]
     moves = [a + b for a, b in itertools.combinations(units, 2) if (a + b).any()] if pairs else units
     points: Iterable[Array | None]
     if not len(space.ties):
@@ -28,11 +32,16 @@ def neighbours(space: Space, x: Array, pairs: bool = False) -> list[Array]:
     return list({p.tobytes(): p for p in points if p is not None and (p != x).any()}.values())
 
 
-def held(problem: Problem, space: Space, x: Array) -> Space:
-    """The space of the continuous variables, with the whole ones as they are at x."""
-    whole = np.isin(np.arange(x.size), space.integers)
+def held(problem: Problem, space: Space, x: Array, which: Iterable[int] | None = None) -> Space:
+    """The space of the other variables, with these as they are at x. By default they are the whole ones."""
+    whole = space.fixed | np.isin(np.arange(x.size), list(space.integers if which is None else which))
     lower, upper = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
     return Space(replace(problem, start=x, lower=lower, upper=upper, log=tuple(space.log), units=space.units))
+
+
+def with_choices_held(problem: Problem, space: Space, x: Array) -> Space:
+    """A local model has no use for the order in which choices happen to be listed."""
+    return held(problem, space, x, space.choices) if space.choices else space
 
 
 def _along_equalities(space: Space, x: Array, unit: Array) -> Iterator[Array | None]:

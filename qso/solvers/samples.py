@@ -110,7 +110,7 @@ class Samples:
     def add(self, xs: list[Array], path: Sequence[int]) -> None:
         """Make rows of points that the store has on this path."""
         rows = []
-        for x in xs if path else ():
+        for x in xs if len(path) >= self.search.plan.shortest_path else ():
             if (key := (x.tobytes(), path[0])) in self._rows:
                 continue
             y = self.search.store.estimate(x, path, self.space.scale_at(x))

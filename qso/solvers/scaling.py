@@ -87,24 +87,26 @@ def measured(search: Search, space: Space) -> Asking[Space]:
     """The space with measured scales. The simulations are stored, so a search begins at the best."""
     problem, start = search.problem, space.origin
     doubtful = _doubtful(search, space)
-    spent, allowance = 1, _SHARE * search.limit
+    path, allowance = range(spent := search.plan.shortest_path), _SHARE * search.limit
     if not doubtful or problem.units is not None:
         return space
     spare = at_random(space, space.z(start), _SPARE_RADIUS, search.generator())
     waiting = Waiting(lambda free: spare.fill(free) if search.spent < allowance else [])
-    if not (yield from search.simulate([(start, 0)], waiting=waiting)):
+    if not (yield from search.simulate([(start, r) for r in path], waiting=waiting)):
         return space
     rank, values = _outcome(search, start)
-    if rank < _FAILED and (y := search.store[start].outputs.get(0)) is not None:
+    if rank < _FAILED and (y := search.store[start].mean(path)) is not None:
         search.recommend(start, y)
     lines = [_Line(i, _steps(*sizes), rank) for i, sizes in doubtful.items()]
 
     while going := [line for line in lines if not line.done]:
         trials = [_moves(space, line.variable, line.steps[len(line.ranks)]) for line in going]
-        if (spent := spent + sum(map(len, trials))) > allowance:
+        if (spent := spent + len(path) * sum(map(len, trials))) > allowance:
             break
         search.explain("the scales of %d variables are in doubt, so it moves each alone", len(going))
-        yield from search.simulate([(x, 0) for points in trials for x in points], waiting=waiting)
+        yield from search.simulate(
+            [(x, r) for points in trials for x in points for r in path], waiting=waiting
+        )
         for line, points in zip(going, trials, strict=True):
             x = min(points, key=lambda x: _outcome(search, x)[0], default=start)
             rank, there = _outcome(search, x) if points else (_FAILED, np.full(1, np.nan))
@@ -114,7 +116,7 @@ def measured(search: Search, space: Space) -> Asking[Space]:
 
     moved = [line.point - start for line in lines if line.point is not None]
     if len(moved) > 1:
-        yield from search.simulate([(space.x(space.z(start + sum(moved))), 0)], waiting=waiting)
+        yield from search.simulate([(space.x(space.z(start + sum(moved))), r) for r in path], waiting=waiting)
     return _rescaled(problem, space, lines)
 
 
@@ -140,7 +142,7 @@ def _moves(space: Space, variable: int, step: float) -> list[Array]:
 
 
 def _outcome(search: Search, x: Array) -> tuple[Rank, Array]:
-    y = search.store[x].outputs.get(0)
+    y = search.store[x].mean(range(search.plan.shortest_path))
     if y is None or not np.isfinite(values := search.functions(x, y)).all():
         return _FAILED, np.full(1, np.nan)
     return (search.functions.violation(values), float(values[0])), values

@@ -38,6 +38,7 @@ class Plan:
     stochastic: bool = False
     reserve: int = 0  # of the budget, for validation
     asynchronous: bool = False
+    shortest_path: int = 1  # the replications from which the risks can be estimated
 
 
 class Waiting(NamedTuple):
@@ -65,6 +66,16 @@ class Incumbent(NamedTuple):
     violation: float
 
 
+class FrontPoint(NamedTuple):
+    x: Array
+    y: Array
+    fun: Array
+    """The objectives."""
+    intervals: Array | None = None
+    established: bool = True
+    replications: int = 0
+
+
 class FitNote(NamedTuple):
     nfev: int
     radius: float
@@ -77,6 +88,8 @@ class Search:
         self.problem, self.plan, self.leg = problem, plan, leg
         self.store = store or SampleStore(problem, plan.stochastic)
         self.history: list[Incumbent] = []
+        self.front: list[FrontPoint] = []
+        """The answer of a trade-off. Its `history` follows the first objective."""
         self.fits: list[FitNote] = []
         self.nfev = self.failures = 0
         self.limit = plan.budget - plan.reserve
@@ -125,6 +138,12 @@ class Search:
     @property
     def expects_results(self) -> bool:
         return len(self.pending) > (self._stragglers() if self.halted else 0)
+
+    def whole_batches(self, points: int, length: int) -> int:
+        """At least so many points, and as many more as keep the workers busy with paths of this length."""
+        if self.plan.asynchronous:
+            return max(points, math.ceil(self.free / length))
+        return max(math.ceil(points * length / self.batch) * self.batch // length, 1)
 
     def generator(self) -> np.random.Generator:
         """The solver's own random numbers."""

@@ -5,16 +5,19 @@ import logging
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc
 
 from qso.core.arrays import Array
+from qso.core.derived import derived
 from qso.core.errors import ProblemError
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import Layout, Outputs, UnusableOutputs, why_unusable
 from qso.core.problem import Problem
+from qso.core.risk import Risk, summary
 
 EARLIER = -1
 """The replication of a stochastic simulator's warm start, whose random numbers are not known."""
@@ -29,16 +32,25 @@ class Point:
 
     x: Array
     outputs: dict[int, Array | None] = field(default_factory=dict)
+    risks: tuple[Risk, ...] = ()
+    """Those of the last outputs, whose own statistics take the place of a mean."""
 
     def mean(self, replications: Iterable[int]) -> Array | None:
         """None if any of them is lacking: a mean of the survivors would not compare with other points'."""
         rows = [self.outputs.get(replication) for replication in replications]
-        return None if any(row is None for row in rows) else np.mean(np.array(rows), axis=0)
+        return None if any(row is None for row in rows) else summary(np.array(rows), self.risks)
+
+
+class _Known(NamedTuple):
+    """A result that passes from one store to that of a branch."""
+
+    layout: Layout
+    y: Array
 
 
 class SampleStore:
     def __init__(self, problem: Problem, stochastic: bool) -> None:
-        self._problem = problem
+        self._problem, self.risks = problem, tuple(problem.risks.values())
         self.points: dict[tuple[float, ...], Point] = {}
         self.layout: Layout | None = None
         self.first_failure: Failure | None = None
@@ -50,8 +62,8 @@ class SampleStore:
                     "warm_start: the row at %s is left out: %s", x, outcome.message
                 )
             else:
-                self.layout = self.layout or Layout.of(outputs)
-                self._put(tuple(x.tolist()), EARLIER if stochastic else 0, self.layout.vector(outputs))
+                self.layout = self.layout or Layout.of(self._derived(x, outputs))
+                self._put(tuple(x.tolist()), EARLIER if stochastic else 0, self._vector(x, outputs))
 
     def __getitem__(self, x: Array) -> Point:
         """What is known of x, which may be nothing."""
@@ -85,7 +97,10 @@ class SampleStore:
                 if common := [s for s in good if other.outputs.get(s) is not None]:
                     rows.append(self[x].mean(common) + other.outputs[r] - other.mean(common))  # type: ignore[operator]
                     break
-        return np.asarray(np.mean(np.array(rows), axis=0))
+        filled = np.asarray(np.mean(np.array(rows), axis=0))
+        if count := len(self.risks):  # which no such shift would keep true
+            filled[-count:] = summary(np.array(rows[: len(good)]), self.risks)[-count:]
+        return filled
 
     def repeatable(self) -> bool:
         """Whether no point has given two different results."""
@@ -99,39 +114,47 @@ class SampleStore:
 
     def copy(self) -> "SampleStore":
         twin = copy.copy(self)
-        twin.points = {key: Point(point.x, dict(point.outputs)) for key, point in self.points.items()}
+        twin.points = {
+            key: Point(point.x, dict(point.outputs), self.risks) for key, point in self.points.items()
+        }
         twin._functions = None
         return twin
 
     def add(self, x: tuple[float, ...], replication: int, outcome: Outcome) -> bool:
         """Returns whether the simulation succeeded."""
+        if isinstance(outcome, _Known):
+            self.layout, self._confirmed = outcome.layout, True
+            self._put(x, replication, outcome.y)
+            return True
         if not (self._confirmed or isinstance(outcome, Failure)):
-            self._confirm(np.array(x), outcome)
+            self._confirm(np.array(x), self._derived(np.array(x), outcome))
         if isinstance(outcome := self.judged(np.array(x), outcome), Failure):
             self.first_failure = self.first_failure or outcome
-        self._put(x, replication, None if isinstance(outcome, Failure) else self._vector(outcome))
+        self._put(
+            x, replication, None if isinstance(outcome, Failure) else self._vector(np.array(x), outcome)
+        )
         return not isinstance(outcome, Failure)
 
-    def outcome(self, task: Task) -> Outcome:
+    def outcome(self, task: Task) -> Any:
+        """For the `add` of a copy."""
         y = self.points[task.x].outputs[task.replication]
-        return Failure("output", "it failed") if y is None or not self.layout else self.layout.outputs(y)
+        return Failure("output", "it failed") if y is None or not self.layout else _Known(self.layout, y)
 
     def judged(self, x: Array, outcome: Outcome) -> Outcome:
         """A simulation has failed if the objective or a constraint depends on an output that it lacks."""
         if isinstance(outcome, Failure):
             return outcome
-        own = Layout.of(outcome)
-        layout = self.layout or own
         try:
-            y = layout.vector(outcome)
-        except UnusableOutputs as error:
+            own = Layout.of(outputs := derived(self._problem, x, outcome))
+            y = (layout := self.layout or own).vector(outputs)
+        except (UnusableOutputs, ProblemError) as error:  # at first `add` raises it, once it is journalled
             return Failure("output", str(error)) if self._confirmed else outcome
         if np.isnan(y).any():
             for i in (self._functions or ProblemFunctions(self._problem, layout, x, y)).missing(x, y):
-                return Failure("output", why_unusable(layout.label(int(i)), np.nan))
+                return Failure("output", _why_missing(layout, own, int(i)))
         if own != layout and layout.names and (new := set(own.names or ()) - set(layout.names)):
             with suppress(ProblemError):
-                y = own.vector(outcome)
+                y = own.vector(outputs)
                 for i in ProblemFunctions(self._problem, own, x, y).depend_on(x, y, new):
                     return Failure(
                         "output", f"{own.label(int(i))} counts, but the first simulation gave none"
@@ -151,11 +174,28 @@ class SampleStore:
         except UnusableOutputs as error:
             raise ProblemError(f"warm_start does not match the simulator: {error}") from None
 
-    def _vector(self, outputs: Outputs) -> Array:
+    def _derived(self, x: Array, outputs: Outputs) -> Outputs:
+        """Of the first results. If they do not suit the problem, then the problem is more likely at fault."""
+        try:
+            return derived(self._problem, x, outputs)
+        except UnusableOutputs as error:
+            raise ProblemError(str(error)) from None
+
+    def _vector(self, x: Array, outputs: Outputs) -> Array:
         assert self.layout
-        return self.layout.vector(outputs)
+        return self.layout.vector(self._derived(x, outputs))
 
     def _put(self, x: tuple[float, ...], replication: int, y: Array | None) -> None:
         if x not in self.points:
-            self.points[x] = Point(np.array(x))
+            self.points[x] = Point(np.array(x), risks=self.risks)
         self.points[x].outputs[replication] = y
+
+
+def _why_missing(layout: Layout, own: Layout, position: int) -> str:
+    name = layout.name_at(position) if layout.names else ""
+    if (length := own.length_of(name)) and length != layout.length_of(name):
+        return (
+            f"output {name!r} has {length} entries, but had {layout.length_of(name)} at first; keep its "
+            f"length the same, or sum it up in each simulation, as in expectation(max({name}))"
+        )
+    return why_unusable(layout.label(position), np.nan)

@@ -361,9 +361,15 @@ def decode_outputs(text: str, sequence: bool = False) -> Outputs:
     """With `sequence`, named outputs also have positions."""
     outputs = json.loads(text)
     if isinstance(outputs, dict):
-        outputs = {name: math.nan if value is None else value for name, value in outputs.items()}
+        outputs = {name: _with_nan(value) for name, value in outputs.items()}
         return NamedList(outputs.values(), outputs) if sequence else outputs
-    return [math.nan if y is None else y for y in outputs] if isinstance(outputs, list) else outputs
+    return _with_nan(outputs)
+
+
+def _with_nan(value: Any) -> Any:
+    if isinstance(value, list):
+        return [math.nan if y is None else y for y in value]
+    return math.nan if value is None else value
 
 
 def _encode(outputs: Outputs) -> str:

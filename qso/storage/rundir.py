@@ -13,17 +13,11 @@ from qso.core.errors import JournalError
 from qso.core.messages import Attempt, Checkpoint, Task
 from qso.core.outputs import names_of
 from qso.simulators.function import Simulator
-from qso.simulators.identity import KEYS, TOO_LARGE, differences
+from qso.simulators.identity import KEYS, NUMBERED, TOO_LARGE, differences
 from qso.storage import backlog, journal, locks
 from qso.storage.checkpoints import Checkpoints
 
 log = logging.getLogger("qso")
-
-NUMBERED = "the numbered "
-"""Begins the name of a part of a simulator that says what the numbers in x stand for.
-
-If it changes, the stored results are those of other things, however alike the simulators are.
-"""
 
 
 class RunDirectory:

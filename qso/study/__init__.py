@@ -11,21 +11,24 @@ import numpy as np
 
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
-from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at, listed, suggest
 from qso.core.outputs import UnusableOutputs, checked
-from qso.core.problem import Constraint, Function, Linear, Problem
+from qso.core.problem import Problem
 from qso.core.settings import read_table
+from qso.core.variables import Variables
 from qso.core.warmstart import MAX_WARM_START, Evaluations
 from qso.driver.planning import Settings
-from qso.formats.expressions import Expression, Parser, doubtful_commas, normal, words_in
-from qso.formats.tables import present, read_columns
+from qso.formats.expressions import doubtful_commas, normal, words_in
+from qso.formats.tables import present
 from qso.formats.toml import read_toml
 from qso.numerics.scales import implied_bounds, typical_changes
 from qso.simulators.function import Simulator
 from qso.solvers.methods import choose
+from qso.study.calibration import read_observations, with_series
+from qso.study.points import read_points
 from qso.study.schema import Document
 from qso.study.simulators import build_simulator
+from qso.study.statement import stated_problem
 from qso.study.thesis_options import read_options
 
 log = logging.getLogger("qso")
@@ -45,13 +48,30 @@ class Study:
         return list(self.document.variables)
 
     @property
-    def integers(self) -> list[bool]:
-        return [variable.integer for variable in self.document.variables.values()]
+    def codings(self) -> Variables:
+        return self.document.codings
+
+    @property
+    def objectives(self) -> list[dict[str, Any]]:
+        """Each with its text as `name`, and the `sign` between it and what is minimised."""
+        stated = self.document.problem.objectives
+        return [
+            {"name": " ".join(text.split()), "sign": 1 if key == "minimize" else -1} for key, text in stated
+        ]
 
     @property
     def sign(self) -> int:
         """The factor between the study's objective and the one that is minimised."""
-        return 1 if self.document.problem.maximize is None else -1
+        return self.objectives[0]["sign"] if self.objectives else 1
+
+    def check_plain(self, command: str) -> None:
+        """For a command that scores each replication on its own."""
+        problem = self.problem
+        kinds = {"a trade-off": problem.objectives > 1, "a calibration": problem.observations}
+        for what in (what for what, found in (kinds | dict(problem.risks)).items() if found):
+            raise ProblemError(
+                f"{command} takes one objective of the outputs' means, and not {what}; use qso run"
+            )
 
 
 def read_document(file: Path, parameters: Mapping[str, Any] | None = None) -> Document:
@@ -78,29 +98,37 @@ def document_from(tables: dict[str, Any]) -> Document:
 
 def build_study(document: Document, folder: Path, failures: Path | None = None) -> Study:
     """This imports the user's simulator. A mistake is raised as "key: what is wrong; the likely fix"."""
-    variables, solver = document.variables, document.solver
-    if not variables:
+    solver, section = document.solver, document.problem
+    if not document.variables:
         raise ProblemError("variables: there are none; add for instance rate = { start = 1.0, lower = 0.0 }")
-    integers = tuple(i for i, variable in enumerate(variables.values()) if variable.integer)
+    variables = document.codings
     start, lower, upper = np.array([(v.start, v.lower, v.upper) for v in variables.values()], dtype=float).T
     start_inside = np.clip(start, lower, upper)
     settings = _settings(document, folder, float(typical_changes(start_inside, lower, upper).max()))
-    section = document.problem
-    stated = [text for text in (section.minimize, section.maximize, *section.subject_to) if text is not None]
+    observations = read_observations(document, folder)
+    stated = [*(text for _, text in section.objectives), *section.subject_to]
     words = {word for text in stated for word in words_in(text)}
-    has_objective = section.minimize is not None or section.maximize is not None
-    needed = _needed(document, words) if has_objective else None
-    simulator, outputs = build_simulator(document, folder, start_inside, failures, needed)
-    _check_names(document, outputs or ())
+    words |= {normal(name) for name in observations.names} if observations else set()
+    sources = with_series(document, observations)
+    needed = _needed(sources, words) if section.objectives or observations else None
+    simulator, outputs = build_simulator(sources, folder, start_inside, failures, needed)
+    _check_names(
+        document, [name for name in outputs or () if not (observations and name in observations.names)]
+    )
 
-    numbers = {n: float(v) for n, v in document.simulator.parameters.items() if type(v) in (int, float)}
-    parser = Parser([*variables, *(outputs or ())], numbers, open_ended=outputs is None)
-    objective = _objective(document, parser, outputs)
-    with at(f"solver.warm_start: {solver.warm_start}"):
-        file = solver.warm_start and folder / solver.warm_start
-        earlier = _evaluations(file, [*variables], outputs, needed, simulator.failure_value) if file else ()
-    problem = Problem(start, lower, upper, objective, *_constraints(document, parser), earlier, integers)
-    problem = replace(problem, log=tuple(variable.log for variable in variables.values()))
+    problem = stated_problem(document, outputs)
+    if observations:
+        for name in (name for name in observations.names if outputs and name not in outputs):
+            raise ProblemError(
+                f"calibration: {name!r} is not among simulator.outputs; {suggest(name, outputs or ())}"
+            )
+        problem = replace(problem, objective=observations.sum_of_squares, observations=observations)
+    if solver.warm_start:
+        with at(f"solver.warm_start: {solver.warm_start}"):
+            earlier = _evaluations(
+                folder / solver.warm_start, variables, outputs, needed, simulator.failure_value
+            )
+        problem = replace(problem, warm_start=earlier)
     if solver.options_file and not any(problem.log):  # its lengths are in the variables' own units
         units = typical_changes(start_inside, *implied_bounds(problem))
         problem = replace(problem, log=(False,) * len(variables), units=units)
@@ -114,7 +142,8 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
 def _needed(document: Document, words: set[str]) -> frozenset[str]:
     """The outputs that the expressions use. If none are listed, any other name is an output."""
     if outputs := document.simulator.outputs or document.simulator.patterns:
-        return frozenset(name for name in outputs if normal(name) in words)
+        listed_words = {*outputs, *(words if document.simulator.series else ())}
+        return frozenset(name for name in listed_words if normal(name) in words)
     return frozenset(words - {"pi", "e", *map(normal, [*document.variables, *document.simulator.parameters])})
 
 
@@ -142,7 +171,7 @@ def _settings(document: Document, folder: Path, scale: float) -> Settings:
 
 def _evaluations(
     file: Path,
-    variables: list[str],
+    variables: Variables,
     outputs: list[str] | None,
     needed: frozenset[str] | None,
     failure_value: float | None,
@@ -152,7 +181,7 @@ def _evaluations(
         raise ProblemError("its columns cannot be told without simulator.outputs; list them")
     there = set(present(file, [*variables, *outputs]))
     columns = [name for name in outputs if name in there or needed is None or name in needed]
-    table, evaluations, failed = read_columns(file, variables, columns, MAX_WARM_START), [], []
+    table, evaluations, failed = read_points(file, variables, MAX_WARM_START, columns), [], []
     for line, row in zip(table.lines, table.numbers, strict=True):
         y = dict.fromkeys(outputs, np.nan) | dict(zip(columns, row[len(variables) :].tolist(), strict=True))
         try:
@@ -179,56 +208,3 @@ def _check_names(document: Document, outputs: Sequence[str]) -> None:
             if normal(name) in seen:
                 raise ProblemError(f"{key}: {name!r} is also {seen[normal(name)]}; rename one of them")
             seen[normal(name)] = kind
-
-
-def _objective(document: Document, parser: Parser, outputs: list[str] | None) -> Function | None:
-    section = document.problem
-    key, text = ("minimize", section.minimize) if section.maximize is None else ("maximize", section.maximize)
-    if text is None:
-        if outputs and len(outputs) > 1:
-            raise ProblemError(f'problem.minimize: missing; add for instance minimize = "{outputs[0]}"')
-        return None
-    with at(f"problem.{key}"):
-        expression = parser.expression(text)
-    function = _Bound(expression, list(document.variables), f"problem.{key}")
-    return function if key == "minimize" else lambda x, y: -function(x, y)
-
-
-def _constraints(document: Document, parser: Parser) -> tuple[Linear, tuple[Constraint, ...]]:
-    """Those that are linear in the variables are set apart, for they hold at every simulated point."""
-    names = list(document.variables)
-    rows, nonlinear = [], []
-    for i, text in enumerate(document.problem.subject_to):
-        with at(key := f"problem.subject_to[{i}]"):
-            comparisons = parser.comparisons(text)
-        for comparison in comparisons:
-            expression, lower, upper = comparison.expression, comparison.lower, comparison.upper
-            if expression.slopes is not None and expression.names <= set(names):
-                shift = expression(dict.fromkeys(names, 0.0))
-                slopes = [expression.slopes.get(name, 0.0) for name in names]
-                rows.append([*slopes, lower - shift, upper - shift])
-            else:
-                function = _Bound(expression, names, key)
-                nonlinear.append(Constraint(function, lower, upper, " ".join(text.split())))
-    table = np.array(rows).reshape(len(rows), len(names) + 2)
-    return Linear(table[:, :-2], table[:, -2], table[:, -1]), tuple(nonlinear)
-
-
-@dataclass(frozen=True)
-class _Bound:
-    """An expression as a function of (x, y)."""
-
-    expression: Expression
-    variables: list[str]
-    key: str
-
-    def __call__(self, x: Array, y: Any) -> float:
-        known = y.keys() if hasattr(y, "keys") else ()
-        outputs = {name: float(y[name]) for name in self.expression.names if name in known}
-        values = outputs | dict(zip(self.variables, x.tolist(), strict=True))
-        for name in sorted(self.expression.names - values.keys()):  # unlisted outputs are known only now
-            fix = suggest(name, [*known, *values]) if known else "name the outputs in simulator.outputs"
-            raise ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
-        for name in sorted(outputs.keys() & set(self.variables)):
-            raise ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")
-        return self.expression(values)

@@ -14,13 +14,21 @@ from qso.study.schema import Document
 def files_of(study: Path, document: Document) -> list[Path]:
     """Found without importing the simulator."""
     folder, simulator, solver = study.parent, document.simulator, document.solver
+    calibration = document.calibration
     names = [
         *(name for word in simulator.command or () for name in (word, *re.split(r"[\s=<;]+", word))),
         *map(str, (simulator.env or {}).values()),
         *(simulator.templates or {}).values(),
         *(simulator.executables or {}).values(),
         *(value for value in simulator.parameters.values() if isinstance(value, str)),
-        *filter(None, (solver.warm_start, solver.options_file)),
+        *filter(
+            None,
+            (
+                solver.warm_start,
+                solver.options_file,
+                calibration.observations if calibration else None,
+            ),
+        ),
     ]
     files = [study, *(folder / name for name in names), *_sources(folder, simulator.python or "")]
     for pattern in simulator.files:

@@ -12,6 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
 
+import numpy as np
+
 from qso.bridge import PREFIX
 from qso.bridge.problems import SimOptModel
 from qso.core.arrays import Array
@@ -44,14 +46,23 @@ def build_simulator(
                     include={"outputs", "parameters", "files", "failure_value", *COMMAND_KEYS}
                 ),
             )
-        return Simulator.of(command), outputs
+        simulator = Simulator.of(command)
+        return simulator, list(simulator.outputs or ()) or None
+    for variable, coding in document.codings.items():
+        if not (coding.is_numeric or section.by_name):
+            raise ProblemError(
+                f"variables.{variable}: its choices are no numbers, so an array cannot hold them; "
+                f'set simulator.by_name = true, and read x["{variable}"]'
+            )
     if section.model and section.model.startswith(PREFIX):
         model = SimOptModel(section.model.removeprefix(PREFIX), section.parameters)
         identity = {"the model": section.model, "the factors": digest(section.parameters)}
         simulator = Simulator(model, True, section.stochastic is not False, identity)
         return simulator.with_failure_value(section.failure_value), model.adapter.outputs
     if section.model is not None:
-        function, outputs = _built_in(section, start)
+        function, outputs = _built_in(
+            section, np.array(list(document.codings.relaxed(start).values()), float)
+        )
         identity = {"the model": section.model}
     else:
         with at("simulator.python"):
@@ -82,7 +93,7 @@ def build_simulator(
     if outputs and section.model is None:
         function = Named(function, tuple(outputs), needed)
     stochastic = takes_run if section.stochastic is None else section.stochastic
-    simulator = Simulator(function, takes_run, stochastic, identity)
+    simulator = Simulator(function, takes_run, stochastic, identity, by_name=section.by_name or None)
     return simulator.with_failure_value(section.failure_value), outputs
 
 

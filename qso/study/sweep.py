@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from qso.core.arrays import Array
-from qso.core.errors import ProblemError, suggest
+from qso.core.errors import ProblemError, at, suggest
 from qso.core.streams import Run
+from qso.core.variables import Coding
 from qso.simulators.function import Simulator
 from qso.study.schema import Document, SweepSection
 
@@ -27,6 +28,8 @@ class Factor:
     whole: bool = False
     levels: Sequence[Any] = ()
     log: bool = False
+    coding: Coding | None = None
+    """Of a variable with steps or choices, whose entries and levels are those of the solver's x."""
 
     @property
     def categorical(self) -> bool:
@@ -46,6 +49,8 @@ class Factor:
         return np.clip(self.lower + shares * (self.upper - self.lower), self.lower, self.upper)
 
     def value(self, entry: float) -> Any:
+        if self.coding:
+            return self.coding.value(entry)
         return self.levels[int(entry)] if self.categorical else round(entry) if self.whole else entry
 
 
@@ -71,24 +76,27 @@ def factors_of(document: Document) -> list[Factor]:
             f"sweep.factors.{name}: is no variable or parameter; {suggest(name, [*variables, *parameters])}"
         )
     factors = []
-    for name, variable in variables.items():
-        start = min(max(variable.start, variable.lower), variable.upper)
-        bounded = math.isfinite(variable.upper - variable.lower)
-        given = listed.get(
-            name,
-            {"lower": variable.lower, "upper": variable.upper}
-            if bounded and not listed
-            else [round(start) if variable.integer else start],
-        )
+    for name, coding in document.codings.items():
+        start = min(max(coding.start, coding.lower), coding.upper)
+        bounded = math.isfinite(coding.upper - coding.lower)
+        with at(f"sweep.factors.{name}"):
+            if name in listed:
+                given = _coded(listed[name], coding)
+            elif not bounded or listed:
+                given = [round(start) if coding.whole else start]
+            else:
+                given = list(range(len(coding.choices))) or {"lower": coding.lower, "upper": coding.upper}
         if not (listed or bounded):
             logging.getLogger("qso").warning("%s lacks a bound, so it is held at its start", name)
-        factor = _factor(name, given, variable.integer)
+        factor = _factor(name, given, coding.whole)
         ends = list(factor.levels or (factor.lower, factor.upper))
-        if factor.categorical or min(ends) < variable.lower or max(ends) > variable.upper:
+        if factor.categorical or min(ends) < coding.lower or max(ends) > coding.upper:
             raise ProblemError(f"sweep.factors.{name}: give numbers within the variable's bounds")
-        if variable.integer and any(level % 1 for level in factor.levels):
-            raise ProblemError(f"sweep.factors.{name}: give whole numbers")
-        factors.append(replace(factor, log=bool(variable.log)))
+        if coding.whole and any(level % 1 for level in factor.levels):
+            raise ProblemError(
+                f"sweep.factors.{name}: give {'its steps' if coding.step else 'whole numbers'}"
+            )
+        factors.append(replace(factor, log=bool(coding.log), coding=coding if coding.is_coded else None))
     for name in (name for name in listed if name not in variables):
         given = listed[name]
         numbers = given if isinstance(given, list) else [parameters[name], *getattr(given, "values", tuple)()]
@@ -116,6 +124,12 @@ def design_of(factors: Sequence[Factor], section: SweepSection, seed: int) -> Ar
     columns = dict(zip((factor.name for factor in free), shares.T, strict=True))
     design = np.column_stack([f.at(columns.get(f.name, np.zeros(len(shares)))) for f in factors]) + 0.0
     return np.array(list(dict.fromkeys(map(tuple, design.tolist()))))
+
+
+def _coded(given: Any, coding: Coding) -> Any:
+    if coding.is_coded and isinstance(given, dict):
+        return {end: coding.code(value) for end, value in given.items()}
+    return list(map(coding.code, given)) if coding.is_coded and isinstance(given, list) else given
 
 
 def _factor(name: str, given: Any, whole: bool) -> Factor:

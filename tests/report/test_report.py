@@ -177,7 +177,6 @@ def test_the_local_model_sees_through_levels_and_equalities():
     assert model.tied and model.spread[3] == 0
     assert model.along(0, line)[:, 0] == pytest.approx(50 + line**2)
     assert model.along(1, line)[:, 0] == pytest.approx(50 + 4 * line)
-    assert model.residuals == pytest.approx(0, abs=1e-9)
 
 
 def test_points_that_share_no_replication_get_one_level():

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from qso.core.problem import point
 from qso.core.streams import Run
 from qso.formats.text import decode_leniently
 from qso.simulators import workdir
+from qso.simulators.external.columns import SeriesColumns
 from qso.simulators.external.failures import Evidence, explained, how_it_ended
 from qso.simulators.external.inputs import Inputs, Template, Texts
 from qso.simulators.external.placeholders import Text
@@ -53,7 +55,9 @@ class Command:
         files: Files, folders or wildcards to copy into the working directory.
         env: Environment variables to add. Their values may hold placeholders.
         patterns: For each output a regular expression, whose group takes its number from a report;
-            or {"match": that, "take": "first", "last", "min", "max", "absmax", "sum" or "mean"}.
+            or {"match": that, "take": "first", "last", "min", "max", "absmax", "sum", "mean" or "all"}.
+        series: The outputs that are columns of a table: a list if that is the results, or {name: file}.
+        date_format: How such a table writes dates, as for `strptime`, if that is not plain.
         exit_codes: The exit statuses after which the results are read.
         input_file, output_file: The names of those files, for programs that fix them.
         stdin: The file of the working directory to give as standard input.
@@ -80,6 +84,8 @@ class Command:
         files: Iterable[PathLike] = (),
         env: Mapping[str, str] | None = None,
         patterns: Mapping[str, str | Mapping[str, str]] | None = None,
+        series: Sequence[str] | Mapping[str, str] | None = None,
+        date_format: str | None = None,
         exit_codes: Iterable[int] | None = None,
         input_file: str | None = None,
         output_file: str | None = None,
@@ -101,7 +107,13 @@ class Command:
         if aprepro and protocol != "dakota":
             raise ProblemError('aprepro: it is a form of Dakota\'s parameters file; set protocol = "dakota"')
         self._directory, self._stochastic = Path(directory).absolute(), stochastic
-        self._reader = Reader.stated(protocol, outputs, patterns or {}, decimal_comma, failure_value)
+        self._series = SeriesColumns.stated(series, date_format)
+        for table in filter(None, self._series.files.values()):
+            _inside("series", table)
+        listed = [outputs] if isinstance(outputs, str) else list(outputs or patterns or ())
+        self._names = tuple(dict.fromkeys([*listed, *self._series.files])) or None
+        numbers = [name for name in listed if name not in self._series.files]
+        self._reader = Reader.stated(protocol, numbers, patterns or {}, decimal_comma, failure_value)
         self._exit_codes = _exit_codes(exit_codes, protocol)
         self._max_bytes = int(positive("max_output", max_output) * 2**20)
         self._stdin = stdin and _inside("stdin", stdin)
@@ -188,7 +200,8 @@ class Command:
 
     @property
     def _made_here(self) -> set[str]:
-        return {self._inputs.input_file, self._inputs.output_file, self._checkpoint or "", *self._templates}
+        own = {self._inputs.input_file, self._inputs.output_file, self._checkpoint or "", *self._templates}
+        return own | set(filter(None, self._series.files.values()))
 
     def _identify(self, env: Mapping[str, str], patterns: Mapping[str, Any]) -> dict[str, str]:
         """A setting adds a part only where it is used, so that earlier journals still match."""
@@ -198,6 +211,7 @@ class Command:
         reading = (self._reader.names, notation.decimal_comma, notation.failure_value, patterns)
         optional = {
             "the form of the parameters file": inputs.aprepro,
+            "the series": self._series.files and [self._series.files, self._series.date_format],
             "the placeholders that are filled": any(text.lenient for _, text in inputs.texts),
         }
         return {
@@ -218,7 +232,7 @@ class Command:
             )
         return str(workdir.current.locate(program)) if isinstance(program, Path) else program
 
-    def _contents(self, variables: dict[str, float], values: Mapping[str, Any], run: Run) -> dict[str, bytes]:
+    def _contents(self, variables: dict[str, Any], values: Mapping[str, Any], run: Run) -> dict[str, bytes]:
         """Of the files that are made for each simulation."""
         inputs = self._inputs
         contents = {inputs.input_file: inputs.file_text(variables, values, self._reader.names or ()).encode()}
@@ -277,15 +291,24 @@ class Command:
         raise (UnusableOutputs if self._inputs.protocol == "nomad" else Unreadable)(cause)
 
     def _read(self, folder: Path, ended: Ended, notes: list[str]) -> Outputs:
-        name = self._inputs.output_file
-        if self._from_stdout:
-            text = decode_leniently(ended.stdout)
-        elif not (folder / name).is_file():
+        text_of = partial(self._text, folder, ended)
+        if not self._series.files:
+            return self._read_numbers(text_of(None), notes)
+        numbers: Any = self._read_numbers(text_of(None), notes) if self._reader.names else {}
+        found = numbers | self._series.read(text_of, self._reader.needed, notes)
+        return {name: found[name] for name in self._names or ()} | found
+
+    def _text(self, folder: Path, ended: Ended, file: str | None) -> str:
+        """Of a file that the program wrote, or else of its results."""
+        if file is None and self._from_stdout:
+            return decode_leniently(ended.stdout)
+        if not (folder / (name := file or self._inputs.output_file)).is_file():
             raise Unreadable(f"expected the results in {name}, but the program wrote no such file")
-        elif (folder / name).stat().st_size > self._max_bytes:
+        if (folder / name).stat().st_size > self._max_bytes:
             raise Unreadable(f"{name} is larger than {self._limit}")
-        else:
-            text = decode_leniently((folder / name).read_bytes())
+        return decode_leniently((folder / name).read_bytes())
+
+    def _read_numbers(self, text: str, notes: list[str]) -> Outputs:
         outputs = self._reader.read(text)
         if self._counts_matches and isinstance(outputs, dict):
             outputs |= {MATCHES + name: count for name, count in self._reader.matches(text).items()}

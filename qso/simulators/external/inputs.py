@@ -13,6 +13,7 @@ import numpy as np
 from qso.core.errors import ProblemError, at
 from qso.core.problem import Problem, Rounding
 from qso.core.streams import Run
+from qso.core.variables import Coding
 from qso.formats.text import encoding_of, read_bytes
 from qso.numerics.precision import rounded_within
 from qso.simulators.external import protocols
@@ -99,7 +100,8 @@ class Inputs:
     output_file: str
     file_is_read: bool
     """Whether anything shows that the program reads the input file."""
-    integers: frozenset[int] = frozenset()
+    codings: tuple[Coding, ...] = ()
+    """What each entry of x stands for, if not for a real."""
     in_expressions: frozenset[str] = frozenset()
     """The parameters that the objective or a constraint uses, and that need not be meant for the program."""
     in_driver: frozenset[str] = frozenset()
@@ -110,8 +112,8 @@ class Inputs:
             raise ProblemError(f"the command names {len(self.variables)} variables, but x has {size}")
         return self.variables or tuple(f"x{i}" for i in range(1, size + 1))
 
-    def named(self, x: Sequence[float]) -> dict[str, float]:
-        values = (round(value) if i in self.integers else value for i, value in enumerate(x))
+    def named(self, x: Sequence[float]) -> dict[str, Any]:
+        values = map(Coding.value, self.codings, x) if self.codings else x
         return dict(zip(self.names(len(x)), values, strict=True))
 
     def values(self, variables: Mapping[str, float], run: Run) -> dict[str, Any]:
@@ -145,8 +147,8 @@ class Inputs:
             exact = self.file_is_read or not uses or any(not isinstance(use.source, str) for use in uses)
             return [_IN_FULL] if exact else uses
 
-        names = self.names(size)
-        return tuple(float if i in self.integers else partial(_seen, forms(names[i])) for i in range(size))
+        pairs = zip(self.names(size), self.codings, strict=True)
+        return tuple(float if coding.whole else partial(_seen, forms(name)) for name, coding in pairs)
 
     def check(self) -> None:
         """Refuse what is wrong whatever the point."""
@@ -157,7 +159,10 @@ class Inputs:
         for key, text in self.texts:
             with at(key):
                 for placeholder in text.placeholders:
-                    if isinstance(placeholder.source, str) or placeholder.names.isdisjoint(names):
+                    of_a_text = placeholder.form.endswith("s") and not placeholder.names.isdisjoint(names)
+                    if (
+                        isinstance(placeholder.source, str) or placeholder.names.isdisjoint(names)
+                    ) and not of_a_text:
                         placeholder.filled(values)
                 left = text.escaped | (text.mentioned if key.startswith("templates") else {})
                 for name in (name for name in left if name not in RESERVED and not self._reaches(name)):
@@ -170,10 +175,17 @@ class Inputs:
     def check_bounds(self, problem: Problem, stochastic: bool) -> None:
         """Refuse a field that the bounds show to be too narrow, or too coarse."""
         names, start = self.names(problem.start.size), np.clip(problem.start, problem.lower, problem.upper)
-        centre = self.values(self.named(start.tolist()), Run())
+        centre = self.values(
+            self.named(np.where([c.whole for c in self.codings], start.round(), start).tolist()), Run()
+        )
         ends = {name: [_LARGEST_COUNT] * stochastic for name in ("seed", "replication")}
         for i, (name, rounding) in enumerate(zip(names, self.rounding(len(names)), strict=True)):
             bounds = float(problem.lower[i]), float(problem.upper[i])
+            if (coding := self.codings[i]).is_coded:
+                ends[name] = self._check_values(
+                    name, coding, [*filter(np.isfinite, bounds), round(start[i]) + 1]
+                )
+                continue
             ends[name] = [type(centre[name])(bound) for bound in bounds if np.isfinite(bound)]
             seen = {rounding(rounded_within(rounding, end, *bounds)) for end in ends[name]}
             distinct = len(seen) == 2 and bounds[0] <= min(seen) and max(seen) <= bounds[1]
@@ -188,7 +200,22 @@ class Inputs:
                     placeholder.filled(centre)
                     for name in placeholder.names & ends.keys():
                         for end in ends[name]:
-                            _check_width(placeholder, centre | {name: end}, f"{name} may be {end:.10g}")
+                            _check_width(placeholder, centre | {name: end}, f"{name} may be {_shown(end)}")
+
+    def _check_values(self, name: str, coding: Coding, codes: list[float]) -> list[Any]:
+        """Steps and choices are not rounded to suit a format. Returns those that show how wide they get."""
+        codes = [code for own in codes for code in (own - 1, own) if coding.lower <= code <= coding.upper]
+        values = list(coding.choices) or [coding.value(code) for code in codes]
+        for use in (use for use in self.texts.uses.get(name, []) if isinstance(use.source, str)):
+            for value in values:
+                text = use.formatted(value).strip()
+                if (
+                    (float(text) != value)
+                    if type(value) is float
+                    else (isinstance(value, str) and text != value.strip())
+                ):
+                    raise ProblemError(f"{use.text} writes {value!r} as {text}; give it more room")
+        return values
 
     def warnings(self, size: int) -> Iterator[str]:
         nowhere = "reaches no argument, template, environment variable or input file of the program"
@@ -211,6 +238,10 @@ class Inputs:
 def _seen(placeholders: Sequence[Placeholder], value: float) -> float:
     seen = (float(placeholder.formatted(value).replace(" ", "")) for placeholder in placeholders)
     return min(seen, key=lambda number: abs(number - value))
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, int | float) else repr(value)
 
 
 def _check_width(placeholder: Placeholder, values: Mapping[str, Any], case: str) -> None:

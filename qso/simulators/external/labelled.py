@@ -210,7 +210,9 @@ class Scan:
         elif others := sum(1 for _ in rows):
             raise Unreadable(
                 f"expected {len(self._names)} numbers ({listed(self._names)}), but found "
-                f"{(others + 1) * len(columns)} in a table of {others + 1} rows; use patterns, with take"
+                f"{(others + 1) * len(columns)} in a table of {others + 1} rows; "
+                f"to read its columns, set series = {json.dumps([header[i] for i in columns])}, "
+                "or use patterns, with take"
             )
         else:
             for i in columns:

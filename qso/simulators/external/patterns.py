@@ -11,12 +11,13 @@ from typing import Any
 from qso.core.errors import ProblemError, suggest
 from qso.simulators.external.tokens import Notation, NotFound, Unreadable
 
-_SUMMARIES: dict[str, Callable[[list[float]], float]] = {
+_SUMMARIES: dict[str, Callable[[list[float]], Any]] = {
     "min": min,
     "max": max,
     "absmax": lambda numbers: max(map(abs, numbers)),
     "sum": math.fsum,
     "mean": lambda numbers: math.fsum(numbers) / len(numbers),
+    "all": list,
 }
 _TAKES = ("first", "last", *_SUMMARIES)
 
@@ -57,7 +58,7 @@ class Pattern:
     def count(self, text: str) -> int:
         return sum(1 for _ in self.regex.finditer(text))
 
-    def value(self, text: str, notation: Notation) -> float:
+    def value(self, text: str, notation: Notation) -> Any:
         """Raises unless every match that counts is a finite number."""
         tokens = (self._token(match, notation) for match in self._taken(self.regex.finditer(text)))
         numbers = [notation.number(self.name, token) for token in tokens]

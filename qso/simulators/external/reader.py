@@ -133,11 +133,13 @@ class Reader:
         return self._in_order([row[0] for row in rows] if one_each else rows[0], lines[0])
 
     def _by_label(self, found: Found) -> Outputs:
-        def number(name: str) -> float:
+        def number(name: str) -> Any:
             if not found.has(name):
                 fix = f"; {suggest(name, found.entries)}" if self._needs(name) else ""
                 raise NotFound(f"expected the output {name!r}, but found none{fix}")
-            return self.notation.number(name, found.value(name))
+            if isinstance(value := found.value(name), list) and value:  # a series, in JSON
+                return [math.nan if v is None or v != v else self.notation.number(name, v) for v in value]
+            return self.notation.number(name, value)
 
         return self._gathered(self.names or list(found.entries), number)
 
@@ -177,7 +179,7 @@ class Reader:
                 if every or self._needs(key):
                     raise
                 numbers[key], first_error = math.nan, first_error or error
-        if first_error and all(map(math.isnan, numbers.values())):
+        if first_error and all(isinstance(y, float) and math.isnan(y) for y in numbers.values()):
             raise first_error
         return numbers
 

@@ -16,7 +16,7 @@ from qso.solvers.start import ONE_POINT, first_success, starting_point
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.bayesian import CONVERGED, BayesianSearch, opening_radius, scattered
 from qso.solvers.trust.descent import Descent, Ending, Path
-from qso.solvers.trust.geometry import axis_design
+from qso.solvers.trust.geometry import axis_design, first_length
 
 
 class Options(Table):
@@ -29,7 +29,7 @@ class Options(Table):
 
 def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     rng, samples = search.generator(), Samples(search, space, search.path_length)
-    resumed = not search.path_length and samples.unused_replication > 1
+    resumed = not search.path_length and samples.unused_replication > search.plan.shortest_path
     if (path := (yield from _begin(samples, options, resumed, rng))) is None or not space.dimension:
         return search.stop(ONE_POINT if path else None)
 
@@ -50,7 +50,7 @@ def _begin(
     # Places in the batch that the design leaves over lengthen the first path.
     design_size = (c.PATIENCE if search.plan.asynchronous else 2) * (n + 1)
     length = search.path_length or max(
-        1, min(search.batch, search.remaining // c.LEAST_ROUNDS) // design_size
+        search.plan.shortest_path, min(search.batch, search.remaining // c.LEAST_ROUNDS) // design_size
     )
     replications = samples.new_path(length) if resumed else range(length)
     count = search.batch // length
@@ -72,7 +72,7 @@ def _begin(
         return next((row for row in rows if row is not None), None)
 
     if count > 1 and n and not len(samples):  # the design need not wait for the start
-        design = first[0] + options.radius * axis_design(
+        design = first[0] + first_length(search.problem) * options.radius * axis_design(
             n, rng, 1 if search.plan.asynchronous else count, taken=1
         )
         first = np.vstack([first, space.region_at(first[0]).fold(design)])

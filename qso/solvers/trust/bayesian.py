@@ -1,6 +1,5 @@
 """Bayesian optimisation in a trust region, for noise and rough paths: step 8 of docs/methods.md."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -59,7 +58,7 @@ class BayesianSearch:
         self._samples, self._search, self._space, self._rng = samples, samples.search, samples.space, rng
         self._centre, self._path, self._n = samples.z[path.lowest], path.replications, samples.space.dimension
         self.radius = opening_radius(self._space, self._centre, first_radius)
-        self._fitter, self._failures = SurrogateFitter(samples), FailureModel(samples)
+        self._fitter, self._failures = SurrogateFitter(), FailureModel(self._n)
         self._rough, self._first_row = None if noisy else path, len(samples)
         self._one_path = self._search.path_length is not None
         self._repeatable = self._one_path and not self._search.plan.stochastic
@@ -98,8 +97,8 @@ class BayesianSearch:
                 self._adapt(found.contrast(length), max(search.spent - before, 0))
 
     def _assess(self) -> Candidates:
-        model = self._fitter.fit(self._centre, self.radius)
-        self._failures.refit(model.region, most_rows(self._n))
+        model = self._fitter.fit(self._samples, self._centre, self.radius)
+        self._failures.refit(self._samples, model.region.u, model.region.radius, most_rows(self._n))
         reach, caution = self.radius / model.region.radius, -ndtri(c.RISK / self._active)
         rater = Rater(model, self._failures, self._samples, reach, caution)
         self._active = max(int(np.count_nonzero(rater.step.multipliers[1:])), 1)
@@ -144,26 +143,20 @@ class BayesianSearch:
         """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
         if self._one_path:
             return len(self._path)
-        return max(1, int(c.LENGTHEN * self._effort / most_rows(self._n)))
-
-    def _whole_batches(self, points: int, length: int) -> int:
-        if self._search.plan.asynchronous:
-            return max(points, math.ceil(self._search.free / length))
-        batch = self._search.batch
-        return max(math.ceil(points * length / batch) * batch // length, 1)
+        return max(self._search.plan.shortest_path, int(c.LENGTHEN * self._effort / most_rows(self._n)))
 
     def _scatter(self, length: int) -> Groups:
         self._explain("it samples at random all over the region")
         self._unexplored = False
         self._path = self._path if self._one_path else self._samples.new_path(length)
-        count = self._whole_batches(c.SCATTER * (self._n + 1), length)
+        count = self._search.whole_batches(c.SCATTER * (self._n + 1), length)
         return [(scattered(self._space, self._centre, self.radius, count, self._rng), self._path)]
 
     def _plan(self, found: Candidates, length: int) -> Groups:
         """Each group of points stays on the current sample path or begins a new one, whichever tells more."""
         self._explain("it samples where that best settles which point is best")
         samples, model, groups = self._samples, found.rater.model, list[tuple[Array, range]]()
-        count = self._whole_batches(max(self._group, len(model.rows) // c.ROWS_PER_POINT), length)
+        count = self._search.whole_batches(max(self._group, len(model.rows) // c.ROWS_PER_POINT), length)
         if len(self._path) != length:
             self._path = samples.new_path(length)
         out = samples.outstanding()[-most_rows(self._n) :]

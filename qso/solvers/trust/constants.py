@@ -13,6 +13,7 @@ RADIUS = 0.5  # scales: the first, unless the options give another
 LEAST_ROUNDS = 4  # the first path is so short that the budget pays for this many designs
 FIRST_ATTEMPTS = 3  # points at least in a round, while none has succeeded
 SPANNING_REACH, SPANNING_SPREAD = 3, 0.05  # stored points this near, and this well spread, replace the design
+CALIBRATION_DESIGN = 0.75  # shorter first steps, since the slopes of many residuals give the curvature too
 DESIGN_LENGTHS = (0.2, 2.0)  # of the random points that fill a batch
 
 # Step 2, the models.
@@ -58,7 +59,6 @@ CANDIDATE_LENGTHS, GEOMETRY_SPREAD = (0.7, 1.0), 0.4  # geometry points lie near
 CANDIDATE_NOISE = 1e-3  # of the largest variance, so that choosing points stays well conditioned
 IMPROVEMENT_LENGTHS, IMPROVEMENT_CANDIDATES = (0.1, 2.0), 25  # among which expected improvement chooses
 ALONG_THE_STEP, NOT_THE_CENTRE = (0.5, 1, 2), 0.01  # further candidates, and the least length of any
-LEAST_Z_SCORE = -30  # below it, the expected improvement underflows
 MOST_PENDING, PENDING_REACH = 128, 3.0  # the latest pending points, and the near ones, count in choosing more
 
 # Step 6, the radius.
@@ -128,6 +128,37 @@ RELAXED_SHARE, RELAXED_SHARE_IF_MIXED = 0.8, 0.55  # of the budget, for treating
 RELAXED_TOLERANCE, RELAXED_RESTARTS = 0.2, 2  # whole steps; finer work is left to the neighbours
 TUNING_RADIUS, NEIGHBOUR_TOLERANCE = 0.25, 0.01  # they start near their best, and a ranking needs little
 SPARE_GRIDS = 3  # whole steps, within which free workers sample while the neighbours are compared
+
+# Step 9, the search of the whole box. Its lengths are in sides of the box.
+OPEN_SIDE = 3  # scales from the start, where there is no bound within NO_BOUND
+CHOICE_DISTANCE = 0.5  # two choices differ at first about as much as the ends of a range do
+BOX_DESIGN, TRIALS_OF_A_CHOICE = 2, 2  # times n + 1 first points, and at least so many for each choice
+LEAST_DESIGNS, DESIGN_ATTEMPTS = 3, 4  # that the budget must pay for; that may fail before it gives up
+SAME_PLACE, ROWS_TO_THIN = 0.02, 4  # nearer rows only slow a fit down; times the most rows are looked at
+WARP_REACH = 2  # standard errors, over which the warp's slope is taken
+EQUALITY_BAND = 0.1  # of a constraint's spread, within which an equality counts as met until a descent
+LEAST_BOX_ERROR = 1e-6  # of a spread, so that exact objectives and constraints rank points too
+BOX_POOL, GENERATIONS, BOX_PARENTS, BOX_RIVALS = 80, 3, 10, 30  # more have not found better points
+BOX_MOVES, CHANGE_OF_CHOICE = (0.003, 0.3), 0.3  # of a candidate from its parent; how many change a choice
+EVERY_LINE, NEIGHBOURS, ALONG_A_LINE = 3, 4, (-1.0, 1.0)  # a front is a curve, so its points' lines follow it
+ROWS_PER_PICK = 40  # a round adds this fraction to the rows, since a smaller one changes the fit too little
+OPTIMISM_IN_THE_BOX, OPTIMISM_ON_A_FRONT = 1.5, 1.0  # on the errors; a front explores by its breadth
+FAIR_TURN = 3  # every so many picks, one goes to the choice that has had the fewest
+BEYOND_THE_FRONT = 0.2  # of its range: the reference point of the hypervolume
+
+# Step 10, choices.
+FIRST_SHARE, FIRST_EXPLORATION = 0.35, 12  # of the budget, or times n + 1 points, before the first descent
+DESCENT_POINTS, CHOICE_TOLERANCE = 6, 3e-3  # times n + 1, and scales: enough to rank the choices
+EXPLORATION = 3  # times n + 1 points between descents
+LAST_SHARE, LAST_DESCENT = 0.15, 20  # of the budget, or times n + 1 points, for the best choice
+NOISY_SHARE = 0.65  # of the budget, before the choices are held for good
+
+# Step 11, trade-offs.
+FRONT_CAUTION = 1.0  # standard errors inside its limits, for a point of a noisy front
+FRONT_GROWTH = 0.02  # of its hypervolume since the EARLIER share of the run: more, and it has not settled
+
+# The errors of a calibration.
+SLOPE_STEPS = (1e-3, 0.15)  # scales: the limits on a difference's step, which jitter lengthens
 
 # The gap of an answer.
 NEAR = 0.5  # scales: the gap is what could be gained within this distance

@@ -13,7 +13,7 @@ from qso.solvers.samples import Rows, SamplePath, Samples
 from qso.solvers.search import Waiting
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.assessment import Assessment
-from qso.solvers.trust.geometry import axis_design
+from qso.solvers.trust.geometry import axis_design, first_length
 from qso.solvers.trust.model import ModelFitter, TrustRegion
 
 
@@ -93,7 +93,9 @@ class Descent:
             return
         self._explain("it tries a step along each axis, for a first model")
         moves = axis_design(self._n, self._rng, self._at_once)
-        moves = moves * (self._rng.choice([-1.0, 1.0], self._n) if again else 1.0)
+        moves = moves * (
+            self._rng.choice([-1.0, 1.0], self._n) if again else first_length(self._search.problem)
+        )
         for group in self._rng.permutation(moves)[:, None] if self._batch == 1 else [moves]:
             space, centre, known = self._samples.space, self.region.centre, len(self._samples)
             waiting = self._path.filling(partial(space.sample, centre, self._radius, rng=self._rng))

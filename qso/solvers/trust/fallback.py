@@ -4,6 +4,7 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.numerics.space import Space
+from qso.solvers.neighbours import with_choices_held
 from qso.solvers.samples import Samples
 from qso.solvers.search import Search
 from qso.solvers.store import VALIDATION
@@ -16,6 +17,7 @@ def safest_point(search: Search, space: Space, answer: Array) -> tuple[Array, Ar
 
     It must be feasible by its own values, and by a surrogate that knows the answer's validation.
     """
+    space = with_choices_held(search.problem, space, answer)
     if not 0 < space.dimension <= c.MOST_VARIABLES:
         return None
     samples = Samples(search, space, search.plan.replications)
@@ -28,7 +30,7 @@ def safest_point(search: Search, space: Space, answer: Array) -> tuple[Array, Ar
     ]
     if not sound:
         return None
-    model = SurrogateFitter(samples).fit(space.z(answer), np.inf)
+    model = SurrogateFitter().fit(samples, space.z(answer), np.inf)
     found = model.predict(points := model.region.u(samples.z[sound]))
     values = model.values_at(points, found.y)
     errors = found.limit_errors(model.sensitivities())

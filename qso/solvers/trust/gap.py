@@ -9,16 +9,21 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy.special import ndtri
 
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import error_draws
 from qso.quadfit import Quadratic
-from qso.solvers.neighbours import held, neighbours
+from qso.solvers.neighbours import held, neighbours, with_choices_held
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
+from qso.solvers.trust.box import Box
+from qso.solvers.trust.failures import FailureModel
 from qso.solvers.trust.geometry import permitted_steps
+from qso.solvers.trust.global_model import GlobalModel
 from qso.solvers.trust.model import LocalModel, ModelFitter, TrustRegion, local_scale
 from qso.solvers.trust.subproblem import Subproblem
+from qso.solvers.trust.surrogate import SurrogateFitter
 
 
 def spread(samples: Samples) -> float:
@@ -41,13 +46,16 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
     search, space, length = samples.search, samples.space, samples.search.path_length
     if not space.dimension:
         return 0.0
+    if space.choices:
+        rest = upper_bound(Samples(search, with_choices_held(search.problem, space, x), length), x)
+        return None if rest is None or not len(samples) else max(_gain_of_other_choices(samples, x), rest)
     if (gain := _gain_of_whole_steps(samples, x)) is not None:
         rest = upper_bound(Samples(search, held(search.problem, space, x), length), x)
         return None if rest is None else max(gain, rest)
     if space.dimension > c.MOST_VARIABLES:
         return None
     z, rng = space.z(x), search.generator()
-    fitted = (ModelFitter(samples).smoothed(region) for region in _regions(samples, z))
+    fitted = (ModelFitter(samples).smoothed(region) for region in regions_round(samples, z))
     defined = (model for model in fitted if np.isfinite(model.values(0 * z)).all())
     if length:
         models = list(defined)
@@ -75,7 +83,26 @@ def _gain_of_whole_steps(samples: Samples, x: Array) -> float | None:
     return feasible[0] - min(feasible) if feasible else 0.0
 
 
-def _regions(samples: Samples, z: Array) -> list[TrustRegion]:
+def _gain_of_other_choices(samples: Samples, x: Array) -> float:
+    """Of changing one choice at x, by the model that all share. Those on the one path are known."""
+    search, space = samples.search, samples.space
+    others = [point for point in neighbours(space, x) if (point != x)[list(space.choices)].any()]
+    if length := search.path_length:
+        others = [point for point in others if not set(range(length)) <= search.store[point].outputs.keys()]
+    if not others:
+        return 0.0
+    box = Box(search.problem, space, search.generator())
+    model = GlobalModel(samples, box, SurrogateFitter(), FailureModel(box.dimension))
+    found = model.forecast(np.array([x, *others]))
+    reach = ndtri(c.GAP_CONFIDENCE) * c.INFLATION
+    gains = (
+        found.values[0, 0] - found.values[1:, 0] + reach * np.hypot(found.errors[0, 0], found.errors[1:, 0])
+    )
+    possible = (search.functions.slack(found.values) >= -reach * found.errors[:, 1:])[1:].all(axis=1)
+    return float(np.nanmax(gains[possible], initial=0.0))
+
+
+def regions_round(samples: Samples, z: Array) -> list[TrustRegion]:
     """Ever smaller ones, for as long as they hold enough points, whose values differ."""
     n, least, regions = z.size, samples.space.grid(z), list[TrustRegion]()
     radius, distances = max(c.NEAR * local_scale(z), least), np.linalg.norm(samples.z - z, axis=1)

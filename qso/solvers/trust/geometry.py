@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtr
 
 from qso.core.arrays import Array
+from qso.core.problem import Problem
+from qso.numerics.pareto import expected_improvement
 from qso.numerics.polytope import Polytope
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
@@ -52,14 +53,8 @@ def greatest_variance(covariance: Array, count: int, known: int = 0) -> list[int
         variances = np.diag(covariance).copy()
         variances[picked] = -np.inf
         picked.append(turn if turn < known else int(variances.argmax()))
-        _condition(covariance, picked[-1], noise)
+        condition(covariance, picked[-1], noise)
     return picked[known:]
-
-
-def expected_improvement(gains: Array, errors: Array) -> Array:
-    """The mean of the positive part of normal gains."""
-    t = np.clip(gains / errors, c.LEAST_Z_SCORE, 1e30)
-    return np.asarray(errors * (t * ndtr(t) + np.exp(-t * t / 2) / np.sqrt(2 * np.pi)))
 
 
 def greatest_expected_improvement(gains: Array, covariance: Array, count: int, known: int = 0) -> list[int]:
@@ -71,11 +66,11 @@ def greatest_expected_improvement(gains: Array, covariance: Array, count: int, k
         improvement[picked] = -np.inf
         picked.append(best := turn if turn < known else int(improvement.argmax()))
         gains = gains - max(gains[best], 0.0)
-        _condition(covariance, best, c.TINY)
+        condition(covariance, best, c.TINY)
     return picked[known:]
 
 
-def _condition(covariance: Array, seen: int, noise: float) -> None:
+def condition(covariance: Array, seen: int, noise: float) -> None:
     """Update a covariance for one value being seen. The clip keeps round-off from growing."""
     deviations = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     column = np.clip(covariance[seen], -deviations * deviations[seen], deviations * deviations[seen])
@@ -88,6 +83,11 @@ def axis_design(dimension: int, rng: np.random.Generator, batch: int, taken: int
     others = rng.standard_normal((batch, dimension))
     others *= rng.uniform(*c.DESIGN_LENGTHS, (batch, 1)) / np.linalg.norm(others, axis=1, keepdims=True)
     return np.vstack([axes, -axes, others])[: dimension + -(dimension + taken) % batch]
+
+
+def first_length(problem: Problem) -> float:
+    """Of the steps of the very first design."""
+    return c.CALIBRATION_DESIGN if problem.observations else 1.0
 
 
 def in_ball(points: Array, radius: float) -> Array:

@@ -1,5 +1,6 @@
 """The trust region, and the models of the outputs in it: step 2 of docs/methods.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic, Protocol, TypeVar
@@ -92,22 +93,28 @@ class Model(Generic[Outputs]):
 
     def sensitivities(self) -> Array:
         """∂(f, c)/∂y at the centre."""
-        x, y = self.space.lift(self.region.centre), self.outputs.value
-        steps = c.DIFFERENCE * (np.abs(y) + np.linalg.norm(self.outputs.jacobian, axis=1))
-        steps = np.where(steps > 0, steps, c.DIFFERENCE)
-        values = partial(self.functions.modelled, x)
-        if y.size <= max(c.MANY_OUTPUTS, len(self.rows) + c.SKETCH):
-            return jacobian(values, y, np.diag(steps), steps)
-        # One difference for each output would cost their number squared. The fits lie in the span of
-        # the data, so the derivative is exact along that, and random directions stand in for the rest.
-        deviations = self.data - self.data[0]
-        sizes = np.maximum(np.abs(deviations).max(axis=0), steps)
-        others = np.random.default_rng(0).standard_normal((c.SKETCH, y.size))
-        directions = np.linalg.qr(np.vstack([deviations / sizes, others]).T)[0].T
-        lengths = 1 / np.abs(directions * sizes / steps).max(axis=1)
-        slopes = jacobian(values, y, lengths[:, None] * directions * sizes, lengths)
-        slopes[:, -c.SKETCH :] *= np.sqrt((y.size - len(self.rows)) / c.SKETCH)
-        return slopes @ directions / sizes
+        values = partial(self.functions.modelled, self.space.lift(self.region.centre))
+        return sensitivities(
+            values, self.outputs.value, np.linalg.norm(self.outputs.jacobian, axis=1), self.data
+        )
+
+
+def sensitivities(values: Callable[[Array], Array], y: Array, changes: Array, data: Array) -> Array:
+    """The derivatives of `values` at y, whose entries have such typical `changes` among the `data`."""
+    steps = c.DIFFERENCE * (np.abs(y) + changes)
+    steps = np.where(steps > 0, steps, c.DIFFERENCE)
+    if y.size <= max(c.MANY_OUTPUTS, len(data) + c.SKETCH):
+        return jacobian(values, y, np.diag(steps), steps)
+    # One difference for each output would cost their number squared. The fits lie in the span of
+    # the data, so the derivative is exact along that, and random directions stand in for the rest.
+    deviations = data - data[0]
+    sizes = np.maximum(np.abs(deviations).max(axis=0), steps)
+    others = np.random.default_rng(0).standard_normal((c.SKETCH, y.size))
+    directions = np.linalg.qr(np.vstack([deviations / sizes, others]).T)[0].T
+    lengths = 1 / np.abs(directions * sizes / steps).max(axis=1)
+    slopes = jacobian(values, y, lengths[:, None] * directions * sizes, lengths)
+    slopes[:, -c.SKETCH :] *= np.sqrt((y.size - len(data)) / c.SKETCH)
+    return slopes @ directions / sizes
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from qso.core.arrays import Array
+from qso.numerics.pareto import expected_improvement
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.failures import FailureModel
-from qso.solvers.trust.geometry import expected_improvement, permitted_steps
+from qso.solvers.trust.geometry import permitted_steps
 from qso.solvers.trust.subproblem import Subproblem
 from qso.solvers.trust.surrogate import Surrogate
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, Indices
 from qso.core.outputs import imputed
 from qso.numerics.kriging import Data, Kriging, Parameters, krige
 from qso.solvers.samples import Samples
@@ -98,14 +98,13 @@ class Surrogate(Model[KrigedOutputs]):
 class SurrogateFitter:
     """Fits one surrogate after another, each going on from the parameters of the last."""
 
-    def __init__(self, samples: Samples) -> None:
-        self._samples = samples
+    def __init__(self) -> None:
         self._parameters: dict[int, Parameters] = {}
         self._radius = 1.0
 
-    def fit(self, centre: Array, reach: float) -> Surrogate:
+    def fit(self, samples: Samples, centre: Array, reach: float) -> Surrogate:
         """Of the rows within about `reach`, the long and the recent. Its unit is their typical distance."""
-        samples, n, columns = self._samples, centre.size, columns_in_use(self._samples)
+        n = centre.size
         distances = np.linalg.norm(samples.z - centre, axis=1)
         ranks = np.maximum(distances, min(reach, distances.max())) / np.sqrt(samples.lengths)
         rows = np.lexsort((-np.arange(len(samples)), ranks))
@@ -113,7 +112,19 @@ class SurrogateFitter:
         rows = rows[distances[rows] <= furthest][: most_rows(n)]
         radius = float(np.sqrt(np.mean(distances[rows] ** 2))) or self._radius
         region = TrustRegion(centre, radius, np.eye(n))
-        sites = Data(region.u(samples.z[rows]), samples.paths[rows], samples.lengths[rows])
+        columns, data, fits = self.krige(samples, rows, region.u(samples.z[rows]), radius)
+        functions = samples.search.functions.restricted(columns, samples.y[rows[0]])
+        return Surrogate(region, samples.space, functions, KrigedOutputs(fits), rows, columns, data)
+
+    def krige(
+        self, samples: Samples, rows: Indices, u: Array, radius: float
+    ) -> tuple[Indices, Array, list[Kriging]]:
+        """The columns in use, their data and their fits, for rows at these u, whose unit is the `radius`."""
+        sites, columns, n = (
+            Data(u, samples.paths[rows], samples.lengths[rows]),
+            columns_in_use(samples),
+            u.shape[1],
+        )
         data, fits = imputed(samples.y[np.ix_(rows, columns)]), {}
         separately = columns.size <= c.SEPARATE_SURROGATES
         for outputs in np.split(np.arange(columns.size), columns.size if separately else 1):
@@ -121,10 +132,7 @@ class SurrogateFitter:
             start = Parameters.prior(n) if last is None else last.rescaled(radius / self._radius)
             fits[key] = krige(sites, data[:, outputs], start, c.FIRST_PASSES if last is None else c.PASSES)
         self._parameters, self._radius = {key: fit.parameters for key, fit in fits.items()}, radius
-        functions = samples.search.functions.restricted(columns, samples.y[rows[0]])
-        return Surrogate(
-            region, samples.space, functions, KrigedOutputs(list(fits.values())), rows, columns, data
-        )
+        return columns, data, list(fits.values())
 
 
 def most_rows(dimension: int) -> int:
