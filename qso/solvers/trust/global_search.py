@@ -28,7 +28,7 @@ class GlobalSearch:
         self._box, self._k = Box(search.problem, space, self._rng), search.problem.objectives
         self._fitter, self._failures = SurrogateFitter(), FailureModel(self._box.dimension)
         self._rivals: Array = np.empty((0, space.origin.size))  # the best candidates of the last round
-        self._path, self._room, self._turn = range(0), 0, 0
+        self._path, self._room, self._turn, self._round = range(0), 0, 0, 0
         self.model: GlobalModel | None = None
         self.all_known = False
 
@@ -45,7 +45,7 @@ class GlobalSearch:
                 continue
             if search.halted or search.spent >= until or self.all_known:
                 return
-            before, length = search.spent, self._length(samples)
+            before, length, self._round = search.spent, self._length(samples), self._round + 1
             count = search.whole_batches(1 + len(samples) // c.ROWS_PER_PICK, length)
             search.explain("it samples %d points of the whole box, by their expected improvement", count)
             yield from samples.submit(
@@ -156,11 +156,14 @@ class GlobalSearch:
         return int(scores.argmax())
 
     def _reference(self, model: GlobalModel, front: Array) -> Array:
-        """Beyond the front's worst values, so that a point past one of its ends counts."""
+        """Beyond the front's worst values, so that its ends count. Now and then it is far, for other pieces."""
         if not len(front):
             return model.known.values[:, : self._k].max(axis=0)
         ranges = np.maximum(np.ptp(front, axis=0), model.spreads[: self._k] / len(front))
-        return np.asarray(front.max(axis=0) + c.BEYOND_THE_FRONT * ranges)
+        near = front.max(axis=0) + c.BEYOND_THE_FRONT * ranges
+        if self._round % c.FAR_TURN:
+            return np.asarray(near)
+        return np.asarray(np.maximum(near, np.quantile(model.known.values[:, : self._k], c.FAR_QUANTILE, axis=0)))
 
     def _scores(
         self, model: GlobalModel, found: Forecast, chances: Array, front: Array, reference: Array
@@ -168,9 +171,8 @@ class GlobalSearch:
         """The logarithm of the expected improvement. Until a point is feasible, only its chance counts."""
         scores, units = chances.copy(), model.spreads[: self._k]
         if len(front):
-            errors = (c.OPTIMISM_IN_THE_BOX if self._k == 1 else c.OPTIMISM_ON_A_FRONT) * found.errors[
-                :, : self._k
-            ] / units + c.LEAST_BOX_ERROR
+            optimism = c.OPTIMISM_IN_THE_BOX if self._k == 1 else c.OPTIMISM_ON_A_FRONT
+            errors = optimism * found.errors[:, : self._k] / units + c.LEAST_BOX_ERROR
             boxes = pareto.undominated_boxes(front / units, reference / units)
             gains = pareto.expected_hypervolume_improvement(
                 np.nan_to_num(found.values[:, : self._k]) / units, errors, boxes
