@@ -116,7 +116,7 @@ def test_json():
     for text in (
         '{"wait": 1, "lost": 2',
         '{"wait": 1, "lost": 2, "lost": 3}',
-        '{"wait": 1, "lost": [2]}',
+        '{"wait": 1, "lost": [[2]]}',
         "[" * 10**5,
     ):
         with pytest.raises(Unreadable):

@@ -28,7 +28,8 @@ class GlobalSearch:
         self._box, self._k = Box(search.problem, space, self._rng), search.problem.objectives
         self._fitter, self._failures = SurrogateFitter(), FailureModel(self._box.dimension)
         self._rivals: Array = np.empty((0, space.origin.size))  # the best candidates of the last round
-        self._path, self._room, self._turn, self._round = range(0), 0, 0, 0
+        self._path, self._room, self._round = range(0), 0, 0
+        self._handicaps: tuple[int, Array] | None = None
         self.model: GlobalModel | None = None
         self.all_known = False
 
@@ -119,6 +120,7 @@ class GlobalSearch:
         known = model.known.values
         front = known[[i for i in model.leaders(known) if not model.misses(known[i])]][:, : self._k]
         reference = self._reference(model, front)
+        self._handicaps = self._fair_turn(model)
         pool = self._candidates(model, front, reference, count)
         out = [self._space.x(z) for z, _ in samples.outstanding()[-c.MOST_PENDING :]]
         pool = model.forecast(np.array(out)).joined(pool) if out else pool
@@ -134,36 +136,41 @@ class GlobalSearch:
                     model, pool._replace(errors=left * pool.errors), chances, front, reference
                 )
                 scores[picked] = -np.inf
-                pick = self._fairest(samples, pool.xs, scores, picked)
+                pick = int(scores.argmax())
             picked.append(pick)
             condition(covariance, pick, noise)
             if not model.misses(pool.values[pick]):
-                front = np.vstack([front, pool.values[pick, : self._k]])
+                front = np.vstack([front, self._objectives(pool)[pick]])
         return pool.xs[picked[len(out) :]]
 
-    def _fairest(self, samples: Samples, xs: Array, scores: Array, picked: list[int]) -> int:
-        """The best, but now and then the best with that value of a choice which has had the fewest trials."""
-        self._turn += 1
-        tried = np.vstack([*samples.x, *xs[picked]])
-        counts = {
-            (i, v): int((tried[:, i] == v).sum())
-            for i, size in self._space.choices.items()
-            for v in range(size)
-        }
-        for i, value in sorted(counts, key=counts.__getitem__) if self._turn % c.FAIR_TURN == 0 else ():
-            if (own := np.flatnonzero((xs[:, i] == value) & (scores > -np.inf))).size:
-                return int(own[scores[own].argmax()])
-        return int(scores.argmax())
+    def _fair_turn(self, model: GlobalModel) -> tuple[int, Array] | None:
+        """In some rounds, a choice and how far each of its values is behind, as far as that is forgiven."""
+        share = c.FORGIVEN[self._round % len(c.FORGIVEN)]
+        if not (share and self._space.choices and self._k == 1):
+            return None
+        i, count = list(self._space.choices.items())[self._rng.integers(len(self._space.choices))]
+        known = model.known.at(np.flatnonzero(model.misses(model.known.values) == 0))
+        bests = np.full(count, known.values[:, 0].max(initial=0.0))
+        np.minimum.at(bests, known.xs[:, i].astype(int), known.values[:, 0])
+        return i, share * (bests - bests.min())
+
+    def _objectives(self, found: Forecast) -> Array:
+        values = np.nan_to_num(found.values[:, : self._k])
+        if self._handicaps is None:
+            return values
+        return np.asarray(values - self._handicaps[1][found.xs[:, [self._handicaps[0]]].astype(int)])
 
     def _reference(self, model: GlobalModel, front: Array) -> Array:
-        """Beyond the front's worst values, so that its ends count. Now and then it is far, for other pieces."""
+        """Beyond the front's worst values, so that its ends count. At times it is far, for other pieces."""
         if not len(front):
             return model.known.values[:, : self._k].max(axis=0)
         ranges = np.maximum(np.ptp(front, axis=0), model.spreads[: self._k] / len(front))
         near = front.max(axis=0) + c.BEYOND_THE_FRONT * ranges
         if self._round % c.FAR_TURN:
             return np.asarray(near)
-        return np.asarray(np.maximum(near, np.quantile(model.known.values[:, : self._k], c.FAR_QUANTILE, axis=0)))
+        return np.asarray(
+            np.maximum(near, np.quantile(model.known.values[:, : self._k], c.FAR_QUANTILE, axis=0))
+        )
 
     def _scores(
         self, model: GlobalModel, found: Forecast, chances: Array, front: Array, reference: Array
@@ -175,7 +182,7 @@ class GlobalSearch:
             errors = optimism * found.errors[:, : self._k] / units + c.LEAST_BOX_ERROR
             boxes = pareto.undominated_boxes(front / units, reference / units)
             gains = pareto.expected_hypervolume_improvement(
-                np.nan_to_num(found.values[:, : self._k]) / units, errors, boxes
+                self._objectives(found) / units, errors, boxes
             )
             scores += np.log(gains + c.TINY)
         return np.where(np.isfinite(found.values).all(axis=1) & np.isfinite(scores), scores, -1 / c.TINY)
