@@ -141,9 +141,12 @@ LEAST_BOX_ERROR = 1e-6  # of a spread, so that exact objectives and constraints 
 BOX_POOL, GENERATIONS, BOX_PARENTS, BOX_RIVALS = 80, 3, 10, 30  # more have not found better points
 BOX_MOVES, CHANGE_OF_CHOICE = (0.003, 0.3), 0.3  # of a candidate from its parent; how many change a choice
 EVERY_LINE, NEIGHBOURS, ALONG_A_LINE = 3, 4, (-1.0, 1.0)  # a front is a curve, so its points' lines follow it
-ROWS_PER_PICK = 40  # a round adds this fraction to the rows, since a smaller one changes the fit too little
-OPTIMISM_IN_THE_BOX, OPTIMISM_ON_A_FRONT = 1.7, 0.8  # on the errors; a front explores by its breadth
-FORGIVEN = (0, 1.0)  # by turns, the share of its lag that a choice is forgiven, so that it gets to its own best
+ROWS_PER_PICK = 80  # a round adds this fraction to the rows, since a smaller one changes the fit too little
+OPTIMISM_IN_THE_BOX, OPTIMISM_ON_A_FRONT = 1.4, 0.8  # on the errors; a front explores by its breadth
+FORGIVEN = (
+    0,
+    1.0,
+)  # by turns, the share of its lag that a choice is forgiven, so that it gets to its own best
 BEYOND_THE_FRONT = 0.2  # of its range: the reference point of the hypervolume
 FAR_TURN, FAR_QUANTILE = 3, 0.98  # every so many rounds, it is at this quantile of all values instead
 

@@ -181,9 +181,7 @@ class GlobalSearch:
             optimism = c.OPTIMISM_IN_THE_BOX if self._k == 1 else c.OPTIMISM_ON_A_FRONT
             errors = optimism * found.errors[:, : self._k] / units + c.LEAST_BOX_ERROR
             boxes = pareto.undominated_boxes(front / units, reference / units)
-            gains = pareto.expected_hypervolume_improvement(
-                self._objectives(found) / units, errors, boxes
-            )
+            gains = pareto.expected_hypervolume_improvement(self._objectives(found) / units, errors, boxes)
             scores += np.log(gains + c.TINY)
         return np.where(np.isfinite(found.values).all(axis=1) & np.isfinite(scores), scores, -1 / c.TINY)
 
