@@ -106,7 +106,11 @@ def _points(front: Front) -> list[dict[str, Any]]:
 def _summary(case: Opened, result: Result | Front, answer: dict[str, Any], seconds: float) -> str:
     study = case.study
     if isinstance(result, Front):
-        lines = front_lines(answer["objectives"], answer["front"]) if answer["front"] else []
+        lines = (
+            front_lines(answer["objectives"], answer["front"], study.simulator.stochastic)
+            if answer["front"]
+            else []
+        )
     elif answer["fun"] is None:
         lines = []
     else:

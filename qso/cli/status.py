@@ -63,7 +63,9 @@ def _status(journal: Reader, problem: dict[str, Any]) -> tuple[dict[str, Any], l
             [own["name"] for own in objectives],
             stated_front(journal.fact("front"), variables, objectives),
         )
-        return status | {"objectives": names, "front": front}, front_lines(names, front) if front else []
+        return status | {"objectives": names, "front": front}, front_lines(
+            names, front, journal.fact("settings")["stochastic"]
+        ) if front else []
     if not (steps := journal.recommendations()):
         return status, []
     best, sign, calibration = steps[-1], -1 if problem.get("maximize") else 1, result.get("calibration")

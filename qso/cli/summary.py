@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qso.core.observations import MATCHED
 from qso.core.outputs import by_name, in_words, labelled, names_of
 from qso.core.variables import Variables, value_in_words
 
@@ -35,7 +34,7 @@ def answer_lines(
     )
     lines = [
         ("", "", ""),
-        *((name, in_words(value), "output") for name, value in shown.items() if name != MATCHED),
+        *((name, in_words(value), "output") for name, value in shown.items()),
     ]
     rows += lines[: _MOST_OUTPUTS + 1] + [("...", "", "see --json for all outputs")] * (
         len(lines) > _MOST_OUTPUTS + 1
@@ -64,7 +63,7 @@ def calibration_lines(calibration: Mapping[str, Any] | None) -> list[str]:
     return [f"\nWarning: {warning}." for warning in calibration["warnings"]] if calibration else []
 
 
-def front_lines(names: Sequence[str], points: Sequence[Mapping[str, Any]]) -> list[str]:
+def front_lines(names: Sequence[str], points: Sequence[Mapping[str, Any]], noisy: bool) -> list[str]:
     """A table of points that have their `x` by name, and `fun` and `intervals` for the named objectives."""
     count = min(len(points), _MOST_POINTS)
     rows = [[*names, *points[0]["x"], ""]]
@@ -89,6 +88,8 @@ def front_lines(names: Sequence[str], points: Sequence[Mapping[str, Any]]) -> li
         title += (
             f", with 95% intervals from {min(point['replications'] for point in points)} fresh replications"
         )
+    elif noisy:
+        title += ", with a model's estimates that have not been rescored"
     return [f"{title}:", "", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
 
 

@@ -90,6 +90,8 @@ def sweep_study(request: Request, output: Path | None) -> int:
     if verdicts:
         judged = f", judged by means of {count} replications" * bool(conditions.outputs and count > 1)
         share = f"{verdicts.count('true')} of {len(design)} points meet subject_to{judged}"
+        if open_ones := verdicts.count(None):
+            share += f", and {'a risk' if conditions.risks else 'a failure'} leaves {open_ones} undecided"
         print(f"{share}; see the column {header[-1]}.", file=sys.stderr)
         lead += f" {share}, but all are shown."
     log = [factor.name for factor in factors if factor.log]

@@ -12,6 +12,7 @@ from functools import cached_property
 from numbers import Real as Number
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from qso.core.arrays import Array
@@ -285,7 +286,7 @@ def _key(choice: Any) -> Any:
     try:
         hash(choice)
     except TypeError:
-        return repr(choice)
+        return cloudpickle.dumps(choice)
     return isinstance(choice, bool), choice
 
 

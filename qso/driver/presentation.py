@@ -33,9 +33,11 @@ def presented_point(x: Array, problem: Problem) -> Any:
 
 
 def own_outputs(outputs: Any) -> Any:
-    return (
-        {name: y for name, y in outputs.items() if name != MATCHED} if isinstance(outputs, dict) else outputs
-    )
+    """Without qso's own series, and those that the search lacks as their length has changed."""
+    if not isinstance(outputs, dict):
+        return outputs
+    known = (name for name, y in outputs.items() if not (is_series(y) and np.isnan(np.array(y, float)).all()))
+    return {name: outputs[name] for name in known if name != MATCHED}
 
 
 def calibration_facts(result: Calibration, problem: Problem) -> dict[str, Any]:

@@ -17,13 +17,19 @@ from qso.solvers.store import VALIDATION
 CONFIDENCE = 0.95
 LEAST_BUDGET = 20  # a smaller one is all needed for the search
 _FEWEST, _MOST = 3, 500  # replications
+_FOR_FAILURES = 1.2  # times the replications that a risk needs, so that a few may fail
 _FRONT_SHARE = 0.25  # of the budget, since a front has many points to rescore
 _POINTS_OVER_REPLICATIONS, _MOST_POINTS = 2, 50  # of a front: more points show its shape no better
 
 
 def fewest(problem: Problem) -> int:
     """Replications, for an interval."""
-    return max([_FEWEST, *(risk.least_to_validate for risk in problem.risks.values())])
+    return max([_FEWEST, *(int(_FOR_FAILURES * risk.least_to_validate) for risk in problem.risks.values())])
+
+
+def has_tails(problem: Problem) -> bool:
+    """Whether the search's estimates rest on few extreme replications, so that only a validation counts."""
+    return any(risk.kind != "expectation" for risk in problem.risks.values())
 
 
 def replications_for(problem: Problem, budget: int, asked: int | None) -> int:

@@ -96,6 +96,8 @@ def judged(search: Search, space: Space, stop: Stop) -> Result:
         samples = Samples(search, space, search.path_length)
         bound = gap.upper_bound(samples, best.x)
         status, message = _by_the_gap(search, gap.spread(samples), bound, reason, stop.settled)
+    if untried := gap.untried_choices(search, space):
+        message += f"; {untried} of the choices were never tried"
     if not search.plan.stochastic:
         status, message = _by_its_own_values(search, status, message)
     if _never_changed(search):
@@ -180,6 +182,8 @@ def validated(result: Result, search: Search, found: tuple[Validation, Array] | 
         doubts.append("the time limit cut the validation short")
     if found is None:
         doubts.append("too few fresh replications could be had for an interval")
+        if status == Status.CONVERGED and validate.has_tails(search.problem):
+            status = int(Status.UNCERTAIN)
         return replace(result, status=status, message="; ".join([result.message, *doubts]))
     validation, y = found
     if refuted := validate.refuted(validation):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qso.core.observations import MATCHED
 from qso.core.outputs import by_name, in_words, labelled, names_of
 from qso.core.result import Status, gap_sentence
 from qso.core.variables import value_in_words
+from qso.driver.presentation import own_outputs
 from qso.report.record import Attempt, Run
 from qso.report.usage import time_unit, usage_of
 
@@ -138,11 +138,11 @@ def variable_rows(run: Run) -> list[tuple[str, str, str, str, str, str]]:
 
 
 def output_rows(run: Run) -> list[tuple[str, str]]:
-    outputs = run.answer.outputs if run.answer else {}
+    outputs = own_outputs(run.answer.outputs) if run.answer else {}
     shown = (
         by_name(outputs) if names_of(outputs) or len(labelled(outputs)) > _MOST_UNNAMED else labelled(outputs)
     )
-    return [(name, in_words(y).replace("nan", "–")) for name, y in shown.items() if name != MATCHED]
+    return [(name, in_words(y).replace("nan", "–")) for name, y in shown.items()]
 
 
 def correlation_rows(run: Run) -> list[list[str]]:

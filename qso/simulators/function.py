@@ -17,7 +17,7 @@ from qso.core.problem import Problem
 from qso.core.returned import plain
 from qso.core.streams import Run
 from qso.core.variables import Coding, Variables
-from qso.simulators.identity import NUMBERED, digest, identify, identify_entries
+from qso.simulators.identity import NUMBERED, digest, digest_objects, identify, identify_entries
 
 if TYPE_CHECKING:
     from qso.simulators.external.inputs import Inputs
@@ -122,7 +122,9 @@ class Simulator:
         for name, coding in (self.variables or {}).items():
             if coding.is_coded:
                 parts = parts | {
-                    f"{NUMBERED}values of {name}": digest([coding.step, coding.offset, coding.choices])
+                    f"{NUMBERED}values of {name}": digest_objects(
+                        [coding.step, coding.offset, coding.choices]
+                    )
                 }
         if self.failure_value is None or self.external:  # a program's identity has its own
             return parts

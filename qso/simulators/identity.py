@@ -117,6 +117,12 @@ def digest(value: Any) -> str:
     return _Walker().digest(value, None, 0)
 
 
+def digest_objects(value: Any) -> str:
+    """With the fields of any of the user's objects in it."""
+    walker = _Walker()
+    return _hash(walker.digest(value, None, 0), *walker.parts.values())
+
+
 def digest_file(file: Path) -> str:
     with file.open("rb") as content:
         return hashlib.file_digest(content, "sha256").hexdigest()[:16]

@@ -99,3 +99,19 @@ def test_stored_results_are_not_taken_for_those_of_other_choices(tmp_path, chang
 def test_a_mistake_is_named(state, message):
     with pytest.raises(qso.ProblemError, match=message):
         state()
+
+
+class Material:
+    def __init__(self, price):
+        self.price = price
+
+
+def test_objects_as_choices_count_by_their_content(tmp_path):
+    def run(*prices):
+        variables = {"stuff": qso.Choice(list(map(Material, prices)))}
+        return qso.minimize(lambda x: x["stuff"].price, variables, run_dir=tmp_path).fun
+
+    assert run(2, 1) == run(2, 1) == 1
+    with pytest.raises(qso.JournalError, match="values of stuff have changed"):
+        run(10, 20)
+    assert len(qso.Choice([np.eye(2001)[5], np.eye(2001)[6]]).choices) == 2

@@ -136,3 +136,16 @@ def test_a_front_says_when_it_is_infeasible_or_unfinished():
 def test_a_mistake_in_a_trade_off_is_named(objectives, settings, message):
     with pytest.raises(qso.ProblemError, match=message):
         qso.tradeoff(concave, [0.5, 0.9], objectives, budget=10, **settings)
+
+
+def test_a_choice_that_was_never_tried_rules_out_success():
+    variables = {"k": qso.Choice(range(12)), "r": qso.Real(0.5, 0, 1)}
+    result = qso.minimize(lambda x: 5 * (x["k"] != 7) + (x["r"] - 0.3) ** 2, variables, budget=10)
+    assert (result.success, result.gap) == (False, None) and "never tried" in result.message
+
+
+def test_under_noise_a_known_point_does_not_end_the_search():
+    front = qso.tradeoff(
+        lambda x, run: (x[0], run.numpy().normal(1 - x[0] ** 0.5, 0.3)), [1], BOTH, bounds=(0, 2), budget=80
+    )
+    assert front.nfev > 75

@@ -206,6 +206,9 @@ class Inputs:
         """Steps and choices are not rounded to suit a format. Returns those that show how wide they get."""
         codes = [code for own in codes for code in (own - 1, own) if coding.lower <= code <= coding.upper]
         values = list(coding.choices) or [coding.value(code) for code in codes]
+        between_spaces = self.protocol == "nomad" or (self.protocol == "dakota" and not self.aprepro)
+        for value in (value for value in values if between_spaces and len(str(value).split()) != 1):
+            raise ProblemError(f"{name}: spaces part the values in {self.input_file}, so rename {value!r}")
         for use in (use for use in self.texts.uses.get(name, []) if isinstance(use.source, str)):
             for value in values:
                 text = use.formatted(value).strip()

@@ -132,8 +132,9 @@ SPARE_GRIDS = 3  # whole steps, within which free workers sample while the neigh
 # Step 9, the search of the whole box. Its lengths are in sides of the box.
 OPEN_SIDE = 3  # scales from the start, where there is no bound within NO_BOUND
 CHOICE_DISTANCE = 0.8  # two choices differ at first about as much as the ends of a range do
-BOX_DESIGN, TRIALS_OF_A_CHOICE = 2, 2  # times n + 1 first points, and at least so many for each choice
+BOX_DESIGN, TRIALS_OF_A_CHOICE = 3, 2  # times n + 1 first points, and at least so many for each choice
 LEAST_DESIGNS, DESIGN_ATTEMPTS = 3, 4  # that the budget must pay for; that may fail before it gives up
+BOX_PATH = 4  # times n + 1 points share a sample path: on shorter ones, its effects hide those of the choices
 SAME_PLACE, ROWS_TO_THIN = 0.02, 4  # nearer rows only slow a fit down; times the most rows are looked at
 WARP_REACH = 2  # standard errors, over which the warp's slope is taken
 EQUALITY_BAND = 0.1  # of a constraint's spread, within which an equality counts as met until a descent
@@ -143,6 +144,11 @@ BOX_MOVES, CHANGE_OF_CHOICE = (0.003, 0.3), 0.3  # of a candidate from its paren
 EVERY_LINE, NEIGHBOURS, ALONG_A_LINE = 3, 4, (-1.0, 1.0)  # a front is a curve, so its points' lines follow it
 ROWS_PER_PICK = 80  # a round adds this fraction to the rows, since a smaller one changes the fit too little
 OPTIMISM_IN_THE_BOX, OPTIMISM_ON_A_FRONT = 1.4, 0.8  # on the errors; a front explores by its breadth
+WORTH_A_LOOK = (
+    0,
+    0.15,
+    0.5,
+)  # by turns, the least gain that counts, of the spread, lest it polish one optimum
 FORGIVEN = (
     0,
     1.0,
@@ -151,7 +157,7 @@ BEYOND_THE_FRONT = 0.2  # of its range: the reference point of the hypervolume
 FAR_TURN, FAR_QUANTILE = 3, 0.98  # every so many rounds, it is at this quantile of all values instead
 
 # Step 10, choices.
-FIRST_SHARE, FIRST_EXPLORATION = 0.65, 25  # of the budget, or times n + 1 points, before the first descent
+FIRST_SHARE, FIRST_EXPLORATION = 0.7, 25  # of the budget, or times n + 1 points, before the first descent
 DESCENT_POINTS, CHOICE_TOLERANCE = 6, 3e-3  # times n + 1, and scales: enough to rank the choices
 EXPLORATION = 3  # times n + 1 points between descents
 LAST_SHARE, LAST_DESCENT = 0.15, 20  # of the budget, or times n + 1 points, for the best choice

@@ -13,9 +13,11 @@ from scipy.special import ndtri
 
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import error_draws
+from qso.numerics.space import Space
 from qso.quadfit import Quadratic
 from qso.solvers.neighbours import held, neighbours, with_choices_held
 from qso.solvers.samples import Samples
+from qso.solvers.search import Search
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.box import Box
 from qso.solvers.trust.failures import FailureModel
@@ -46,6 +48,8 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
     search, space, length = samples.search, samples.space, samples.search.path_length
     if not space.dimension:
         return 0.0
+    if untried_choices(search, space):
+        return None
     if space.choices:
         rest = upper_bound(Samples(search, with_choices_held(search.problem, space, x), length), x)
         return None if rest is None or not len(samples) else max(_gain_of_other_choices(samples, x), rest)
@@ -68,6 +72,11 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
     gains = _gains(models[0], samples, c.PATH_DRAWS if length else c.NOISY_DRAWS, rng)
     bound = float(np.quantile(gains, c.GAP_CONFIDENCE, method="weibull"))
     return bound if np.isfinite(bound) else None
+
+
+def untried_choices(search: Search, space: Space) -> int:
+    """No model can vouch for those."""
+    return sum(count - len({x[i] for x in search.store.points}) for i, count in space.choices.items())
 
 
 def _gain_of_whole_steps(samples: Samples, x: Array) -> float | None:

@@ -28,7 +28,7 @@ class GlobalSearch:
         self._box, self._k = Box(search.problem, space, self._rng), search.problem.objectives
         self._fitter, self._failures = SurrogateFitter(), FailureModel(self._box.dimension)
         self._rivals: Array = np.empty((0, space.origin.size))  # the best candidates of the last round
-        self._path, self._room, self._round = range(0), 0, 0
+        self._path, self._on_path, self._round = range(0), set[bytes](), 0
         self._handicaps: tuple[int, Array] | None = None
         self.model: GlobalModel | None = None
         self.all_known = False
@@ -36,7 +36,7 @@ class GlobalSearch:
     def run(self, until: float) -> Asking[None]:
         """Until so many simulations are spent, and then fit them."""
         search = self._search
-        samples, self._room = Samples(search, self._space, search.path_length), 0
+        samples, self._on_path = Samples(search, self._space, search.path_length), set()
         yield from self._initial_design(samples)
         while len(samples):
             self.model = model = GlobalModel(samples, self._box, self._fitter, self._failures)
@@ -55,7 +55,7 @@ class GlobalSearch:
             if search.spent == before and search.expects_results:
                 yield from samples.wait()
             else:
-                self.all_known = search.spent == before and not search.halted
+                self.all_known = model.exact and search.spent == before and not search.halted
 
     def _initial_design(self, samples: Samples) -> Asking[None]:
         """Step 9a: the start, and points all over the box. While none of them works, more."""
@@ -100,19 +100,19 @@ class GlobalSearch:
         return self._search.path_length or max(self._search.plan.shortest_path, longer)
 
     def _on_paths(self, samples: Samples, xs: Array, length: int) -> Groups:
-        """Under noise, a sample path takes enough points for a slope, and then the next one begins."""
-        groups = list[tuple[list[Array], range]]()
+        """Under noise, a sample path takes some points, and none of them twice."""
+        groups, room = list[tuple[list[Array], range]](), c.BOX_PATH * (self._space.dimension + 1)
         for x in xs:
             if self._search.path_length:
                 self._path = range(length)
-            elif not self._room or len(self._path) != length:
-                self._path, self._room = samples.new_path(length), self._space.dimension + c.PATH_SPARE
+            elif len(self._on_path) in (0, room) or len(self._path) != length or x.tobytes() in self._on_path:
+                self._path, self._on_path = samples.new_path(length), set()
             if not groups or groups[-1][1] != self._path:
                 groups.append(([], self._path))
             groups[-1][0].append(
                 self._space.z_of_stored(x) if self._search.store[x].outputs else self._space.z(x)
             )
-            self._room -= 1
+            self._on_path.add(x.tobytes())
         return groups
 
     def _picks(self, model: GlobalModel, samples: Samples, count: int, length: int) -> Array:
@@ -180,7 +180,8 @@ class GlobalSearch:
         if len(front):
             optimism = c.OPTIMISM_IN_THE_BOX if self._k == 1 else c.OPTIMISM_ON_A_FRONT
             errors = optimism * found.errors[:, : self._k] / units + c.LEAST_BOX_ERROR
-            boxes = pareto.undominated_boxes(front / units, reference / units)
+            margin = c.WORTH_A_LOOK[self._round % len(c.WORTH_A_LOOK)] * (self._k == 1)
+            boxes = pareto.undominated_boxes(front / units - margin, reference / units)
             gains = pareto.expected_hypervolume_improvement(self._objectives(found) / units, errors, boxes)
             scores += np.log(gains + c.TINY)
         return np.where(np.isfinite(found.values).all(axis=1) & np.isfinite(scores), scores, -1 / c.TINY)
