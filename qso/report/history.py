@@ -39,7 +39,7 @@ def progress(run: Run, usage: Usage) -> Plot | None:
     canvas.label(panels[1], f"time ({unit})")
     canvas.count_along(panels[0], total)
     panels[1].set_xlim(0, 1.03 * times[-1])
-    canvas.logarithmic(panels[0], np.r_[values, run.interval() or ()], 100)
+    canvas.logarithmic(panels[0], np.r_[values, run.interval() or ()], 20)
     canvas.legend(figure, panels)
     caption = (
         "The search's own estimates. Under noise they are optimistic, and may worsen with more replications."
