@@ -1,6 +1,8 @@
+import compileall
 import os
 import signal
 import textwrap
+from pathlib import Path
 
 import pytest
 
@@ -36,6 +38,12 @@ def script(folder):
         return qso.Command([f"./{name}", *arguments], directory=folder, failures=folder / "kept", **options)
 
     return make
+
+
+def pytest_configure(config):
+    """The tests start many interpreters, which must not each compile qso where writing bytecode is off."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(__file__).parents[1] / "qso", quiet=1)
 
 
 def pytest_addoption(parser):

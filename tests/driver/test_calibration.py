@@ -55,7 +55,6 @@ def test_keys_gaps_and_several_series_of_changing_length():
     fit = qso.calibrate(simulate, {"a": 1.0, "b": 1.0}, table, key="t", budget=20)
     assert fit.x == pytest.approx({"a": 2, "b": 4})
     assert fit.fitted["up"] == pytest.approx([15, 2, 6.6, np.nan], nan_ok=True)
-    assert set(fit.outputs) == {"t", "up", "down"}
 
 
 def test_it_names_what_the_data_do_not_determine_and_what_a_bound_holds():
@@ -92,6 +91,7 @@ def test_a_run_goes_on_with_other_observations_from_the_same_simulations(tmp_pat
     other = {"t": T[::2], "y": decay(T[::2], 3, 0.5)}
     second = calibrated(other, simulate=simulate, key="t", run_dir=tmp_path, budget=60)
     assert (first.x, second.x) == (pytest.approx([2, 0.7]), pytest.approx([3, 0.5]))
+    assert set(second.outputs) == {"t", "y"}
 
 
 @pytest.mark.parametrize(

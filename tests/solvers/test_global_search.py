@@ -73,7 +73,7 @@ def test_the_model_shares_what_it_learns():
 
 def test_a_concave_front_and_its_replay(tmp_path):
     front, again = (
-        qso.tradeoff(concave, [0.5, 0.9], BOTH, bounds=[(0, 1)] * 2, budget=60, batch=4, run_dir=tmp_path)
+        qso.tradeoff(concave, [0.5, 0.9], BOTH, bounds=[(0, 1)] * 2, budget=96, batch=8, run_dir=tmp_path)
         for _ in range(2)
     )
     assert front.fun.tolist() == [list(concave(x)) for x in front.x] == again.fun.tolist()
