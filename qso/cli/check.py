@@ -17,6 +17,7 @@ from qso.core.derived import derived
 from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Attempt, Failure, Task
+from qso.core.observations import Observations
 from qso.core.outputs import Layout, UnusableOutputs, labelled, names_of, why_unusable
 from qso.core.risk import summary
 from qso.core.variables import Variables
@@ -196,6 +197,7 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
         ),
         "",
         *_match_lines(found["matches"], study.document.simulator.patterns or {}),
+        *_observation_lines(study.problem.observations),
         f"One simulation takes {duration(found['seconds'])}.",
         *_seed_lines(found, study.simulator.stochastic),
         *["The outputs respond to the variables."] * bool(found["responds"]),
@@ -204,6 +206,12 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
         f"about {total} on {counted(found['workers'], 'worker')}.",
         *(f"\nWarning: {warning}" for warning in found["warnings"] if warning not in study.warnings),
     ]
+
+
+def _observation_lines(observations: Observations | None) -> Iterator[str]:
+    if observations:
+        for series, own in zip(observations.series, observations.split(observations.counted), strict=True):
+            yield f"It fits {series.name} to {counted(int(own.sum()), 'observation')}."
 
 
 def _match_lines(matches: dict[str, int], patterns: dict[str, Any]) -> Iterator[str]:
