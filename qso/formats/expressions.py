@@ -7,47 +7,30 @@ import operator
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from qso.core.errors import ProblemError, suggest
 from qso.core.risk import Risk
+from qso.formats.arithmetic import (
+    FUNCTION_NAMES,
+    OPERATORS,
+    Comparison,
+    Expression,
+    Values,
+    call,
+    chain,
+    compare,
+    constant,
+)
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
-MAX_POWER = 1000
-
-Values = Mapping[str, Any]
-"""Numbers, arrays for series, and texts for choices."""
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 
 
-def _elementwise(of_numbers: Callable[..., Any], of_series: Callable[..., Any]) -> Callable[..., Any]:
-    def function(*arguments: Any) -> Any:
-        if np.ndarray not in map(type, arguments):
-            return of_numbers(*arguments)
-        if len(sizes := sorted({a.size for a in arguments if type(a) is np.ndarray})) > 1:
-            raise ProblemError(f"it combines series of {sizes[0]} and {sizes[-1]} entries")
-        return of_series(*arguments)
-
-    return function
-
-
-def _of_several(of_numbers: Callable[..., Any], of_two: Callable[..., Any]) -> Callable[..., Any]:
-    return _elementwise(of_numbers, lambda *arguments: reduce(of_two, arguments))
-
-
-_OPERATORS: dict[type[ast.operator], Callable[..., Any]] = {
-    ast.Add: _elementwise(operator.add, np.add),
-    ast.Sub: _elementwise(operator.sub, np.subtract),
-    ast.Mult: _elementwise(operator.mul, np.multiply),
-    ast.Div: _elementwise(operator.truediv, np.divide),
-    ast.Pow: _elementwise(math.pow, np.power),
-}
 _RELATIONS: dict[type[ast.cmpop], Callable[..., Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
@@ -56,21 +39,13 @@ _RELATIONS: dict[type[ast.cmpop], Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_OF_ONE = ("sqrt", "exp", "log", "log10", "log2", "sin", "cos", "tan", "tanh", "floor", "ceil")
-_FUNCTIONS = {name: _elementwise(getattr(math, name), getattr(np, name)) for name in _OF_ONE} | {"abs": abs}
-_OF_MANY = {
-    "min": _of_several(min, np.minimum),
-    "max": _of_several(max, np.maximum),
-    "hypot": _of_several(math.hypot, np.hypot),
-}
-_OF_A_SERIES: dict[str, Callable[..., Any]] = {"sum": np.sum, "mean": np.mean, "min": np.min, "max": np.max}
 _RISKS: dict[str, Any] = {
     "quantile": "quantile(wait, 0.95)",
     "probability": "probability(wait > 20)",
     "std": "std(wait)",
     "expectation": "expectation(max(wait))",
 }
-_NAMES = list(_FUNCTIONS | _OF_MANY | _OF_A_SERIES | _RISKS)
+_NAMES = [*FUNCTION_NAMES, *_RISKS]
 _QUOTED = re.compile(r"""(?<!\d)("[^"]*"|'[^']*')""")
 _NUMBER_FORMAT = "write decimals with a point, and no thousands separator"
 _HINTS = {
@@ -84,34 +59,6 @@ _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _SYNTAX = {"and", "or", "not", "if", "else", "for", "in", "is", "lambda", "True", "False", "None"}
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _MARK = "__keyword"  # follows a name such as yield while Python's parser sees it
-
-
-@dataclass(frozen=True)
-class Expression:
-    compute: Callable[[Values], Any]
-    names: frozenset[str] = frozenset()
-    slopes: Mapping[str, float] | None = field(default_factory=dict)
-    """Its coefficients, if it is linear in its names."""
-
-    def __call__(self, values: Values) -> Any:
-        """A number, or an array if it is a series. NaN where it is not defined."""
-        try:
-            with np.errstate(all="ignore"):
-                result = self.compute(values)
-            return result if type(result) is np.ndarray else float(result)
-        except ProblemError:
-            raise
-        except (ArithmeticError, ValueError):
-            return math.nan
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """lower ≤ expression ≤ upper."""
-
-    expression: Expression
-    lower: float
-    upper: float
 
 
 def normal(name: str) -> str:
@@ -173,7 +120,7 @@ class Parser:
         if not isinstance(tree, ast.Compare):
             raise ProblemError(f"{text!r} is no comparison; write for instance 'lost <= 0.05'")
         sides = [self._build(side, 0) for side in (tree.left, *tree.comparators)]
-        return list(map(_compare, sides, tree.ops, sides[1:]))
+        return list(map(compare, sides, tree.ops, sides[1:]))
 
     def _parse(self, text: str) -> ast.expr:
         def marked(word: re.Match[str]) -> str:
@@ -197,15 +144,15 @@ class Parser:
             case ast.Name(name):
                 built = self._name(name.removesuffix(_MARK))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                factor = _constant(-1.0 if isinstance(sign, ast.USub) else 1.0)
-                built = _chain(factor, [(ast.Mult, self._build(operand, depth + 1))])
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
+                factor = constant(-1.0 if isinstance(sign, ast.USub) else 1.0)
+                built = chain(factor, [(ast.Mult, self._build(operand, depth + 1))])
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
                 links: list[tuple[type[ast.operator], Expression]] = []
                 first: ast.expr = node
-                while isinstance(first, ast.BinOp) and type(first.op) in _OPERATORS:  # a long sum is not deep
+                while isinstance(first, ast.BinOp) and type(first.op) in OPERATORS:  # a long sum is not deep
                     links.append((type(first.op), self._build(first.right, depth + 1)))
                     first = first.left
-                built = _chain(self._build(first, depth + 1), links[::-1])
+                built = chain(self._build(first, depth + 1), links[::-1])
             case ast.Subscript(series, index) if self._texts is not None and not isinstance(index, ast.Tuple):
                 built = self._entries(self._build(series, depth + 1), index, _quote(node), depth)
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as sign], [ast.Constant(str() as text)]):
@@ -214,18 +161,21 @@ class Parser:
                 built = self._risk(name, arguments, node, depth)
             case ast.Call(ast.Name(name), arguments, []):
                 given = [self._build(each, depth + 1) for each in arguments]
-                built = _call(name.removesuffix(_MARK), given, of_series=self._texts is not None)
+                if (name := name.removesuffix(_MARK)) not in FUNCTION_NAMES:
+                    others = (other for other in _NAMES if other != name)
+                    raise ProblemError(f"there is no function {name!r}; {suggest(name, others)}")
+                built = call(name, given, of_series=self._texts is not None)
             case _:
                 raise ProblemError(_refusal(node))
         if built.names:
             return built
         if not math.isfinite(number := built({})):
             raise ProblemError(f"{_quote(node)} is not a finite number")
-        return _constant(number)
+        return constant(number)
 
     def _name(self, name: str) -> Expression:
         if name in self._constants and name not in self._names:
-            return _constant(self._constants[name])
+            return constant(self._constants[name])
         if name not in self._names and not self._open_ended:
             known = [*self._names.values(), *(self._constants.keys() - _CONSTANTS.keys())]
             raise ProblemError(f"{name!r} is no variable, output or parameter; {suggest(name, known)}")
@@ -351,71 +301,3 @@ def _quote(node: ast.expr) -> str:
         return repr(ast.unparse(node).replace(_MARK, "")[:60])
     except (RecursionError, ValueError):
         return "this"
-
-
-def _constant(number: float) -> Expression:
-    return Expression(lambda _: number)
-
-
-def _chain(first: Expression, links: list[tuple[type[ast.operator], Expression]]) -> Expression:
-    """((first op₁ a) op₂ b) …, with its slopes for as long as it stays linear."""
-    steps = [(_OPERATORS[op], right.compute) for op, right in links]
-
-    def compute(values: Values, count: int = len(steps)) -> Any:
-        result = first.compute(values)
-        for apply, right in steps[:count]:
-            result = apply(result, right(values))
-        return result
-
-    names, slopes = first.names, first.slopes
-    for done, (op, right) in enumerate(links):
-        if op is ast.Pow and not right.names and abs(right({})) > MAX_POWER:
-            raise ProblemError(f"has a power above the limit of {MAX_POWER}")
-        if op is ast.Div and not right.names and right({}) == 0:
-            raise ProblemError("divides by zero")
-        if slopes is None or right.slopes is None:
-            slopes = None
-        elif op in (ast.Add, ast.Sub):
-            slopes = {**slopes, **{n: _OPERATORS[op](slopes.get(n, 0.0), s) for n, s in right.slopes.items()}}
-        elif op in (ast.Mult, ast.Div) and not right.names:
-            slopes = {name: _OPERATORS[op](slope, right({})) for name, slope in slopes.items()}
-        elif op is ast.Mult and not names:
-            factor = Expression(lambda values, done=done: compute(values, done))({})  # type: ignore[misc]
-            slopes = {name: factor * slope for name, slope in right.slopes.items()}
-        elif names or right.names:
-            slopes = None
-        names |= right.names
-    return Expression(compute, names, slopes)
-
-
-def _call(name: str, arguments: list[Expression], of_series: bool) -> Expression:
-    if name not in _NAMES or name in _RISKS:
-        raise ProblemError(
-            f"there is no function {name!r}; {suggest(name, (other for other in _NAMES if other != name))}"
-        )
-    function = (
-        _OF_MANY if len(arguments) > 1 else _FUNCTIONS | _OF_A_SERIES if of_series else _FUNCTIONS
-    ).get(name)
-    if function is None or not arguments:
-        raise ProblemError(f"{name} takes {'two or more arguments' if name in _OF_MANY else 'one argument'}")
-
-    def compute(values: Values) -> Any:
-        result = function(*(argument.compute(values) for argument in arguments))
-        return result if type(result) is np.ndarray else float(result)
-
-    return Expression(compute, frozenset().union(*(argument.names for argument in arguments)), None)
-
-
-def _compare(left: Expression, sign: ast.cmpop, right: Expression) -> Comparison:
-    if isinstance(sign, ast.Gt | ast.GtE):
-        left, right = right, left
-    elif not isinstance(sign, ast.Lt | ast.LtE | ast.Eq):
-        raise ProblemError("compare with <=, >= or ==")
-    equal = isinstance(sign, ast.Eq)
-    if not left.names and not right.names:
-        raise ProblemError("compares two constants; name a variable or an output")
-    if not left.names:
-        return Comparison(right, left({}), left({}) if equal else math.inf)
-    if right.names:
-        left, right = _chain(left, [(ast.Sub, right)]), _constant(0.0)
-    return Comparison(left, right({}) if equal else -math.inf, right({}))

@@ -82,7 +82,7 @@ def verdicts(run: Run) -> list[Verdict]:
         Verdict(False, f"{text[:1].upper()}{text[1:]}.") for text in run.calibration.get("warnings", ())
     ]
     if not validation:
-        if any(attempt.replication for attempt in run.attempts) or run.settings.get("stochastic"):
+        if run.settings.get("stochastic", any(attempt.replication for attempt in run.attempts)):
             text = "The answer has not been rescored on fresh replications, so its value may be optimistic."
             found.append(Verdict(False, text))
         return found

@@ -59,8 +59,9 @@ def variables(run: Run) -> Plot | None:
     height = -(-len(shown) // columns)
     figure, panels = canvas.grid(height, columns, 0.6 + 1.9 * height)
     path = [*run.steps, run.answer._replace(nfev=total)] if run.answer else []
+    last = "rescored" if run.settings.get("stochastic", True) else "for the errors"
     for axes, i in zip(panels, shown, strict=False):
-        for kind, (name, colour) in enumerate((("simulated", PALE), ("rescored", PURPLE), ("failed", RED))):
+        for kind, (name, colour) in enumerate((("simulated", PALE), (last, PURPLE), ("failed", RED))):
             if (chosen := kinds == kind).any():
                 canvas.dots(axes, counts[chosen], run.drawn(i, points[chosen, i]), name, colour)
         if path:

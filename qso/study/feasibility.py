@@ -7,7 +7,7 @@ import numpy as np
 
 from qso.core.errors import ProblemError, suggest
 from qso.core.functions import FEASIBILITY_TOLERANCE
-from qso.formats.expressions import Comparison
+from qso.formats.arithmetic import Comparison
 from qso.study.schema import Document
 from qso.study.statement import parser_for
 

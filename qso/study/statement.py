@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at, suggest
 from qso.core.problem import Constraint, Linear, Problem
-from qso.core.variables import Variables
-from qso.formats.expressions import Expression, Parser
+from qso.core.variables import Coding, Variables
+from qso.formats.arithmetic import Expression
+from qso.formats.expressions import Parser
 from qso.study.schema import Document
 
 
@@ -73,13 +75,21 @@ class _Bound:
     key: str
     sign: int | None = None
 
+    @cached_property
+    def _own_variables(self) -> list[tuple[int, str, Coding]]:
+        return [
+            (i, *pair) for i, pair in enumerate(self.variables.items()) if pair[0] in self.expression.names
+        ]
+
     def __call__(self, x: Array, y: Any) -> Any:
         known = y.keys() if hasattr(y, "keys") else ()
         outputs = {name: y[name] for name in self.expression.names if name in known}
         outputs = {name: own if isinstance(own, np.ndarray) else float(own) for name, own in outputs.items()}
-        values = outputs | self.variables.relaxed(x)
+        values = outputs | {name: coding.relaxed(float(x[i])) for i, name, coding in self._own_variables}
         for name in sorted(self.expression.names - values.keys()):  # unlisted outputs are known only now
-            fix = suggest(name, [*known, *values]) if known else "name the outputs in simulator.outputs"
+            fix = (
+                suggest(name, [*known, *self.variables]) if known else "name the outputs in simulator.outputs"
+            )
             raise ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
         for name in sorted(outputs.keys() & self.variables.keys()):
             raise ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")

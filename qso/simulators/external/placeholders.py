@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from qso.core.errors import ProblemError, suggest
-from qso.formats.expressions import Expression, Parser, normal
+from qso.formats.arithmetic import Expression
+from qso.formats.expressions import Parser, normal
 from qso.formats.numerals import read_number, write_real
 
 _BRACES = re.compile(r"(\$?)(?:\{\{([^{}\n]{1,300})\}\}|\{([^{}\n]{1,300})\})")
