@@ -165,7 +165,6 @@ def _nearby(space: Space) -> Array:
     rng, origin = np.random.default_rng(0), np.zeros(space.dimension)
     size = np.where(space.origin != 0, np.minimum(np.abs(space.origin), space.scale), space.scale)
     steps = _NEARBY * size * rng.uniform(0.5, 1.0, size.size)
-    steps[list(space.choices)] = 0.0
     steps[space.integers] = np.maximum(steps[space.integers], 1.0)
     return space.x(space.region_at(origin).fold(space.z(space.origin + steps)[None])[0])
 

@@ -46,7 +46,7 @@ class GlobalSearch:
                 continue
             if search.halted or search.spent >= until or self.all_known:
                 return
-            before, length, self._round = search.spent, self._length(samples), self._round + 1
+            before, length, self._round = search.spent, self._length(), self._round + 1
             count = search.whole_batches(1 + len(samples) // c.ROWS_PER_PICK, length)
             search.explain("it samples %d points of the whole box, by their expected improvement", count)
             yield from samples.submit(
@@ -59,7 +59,7 @@ class GlobalSearch:
 
     def _initial_design(self, samples: Samples) -> Asking[None]:
         """Step 9a: the start, and points all over the box. While none of them works, more."""
-        search, space, length = self._search, self._space, self._length(samples)
+        search, space, length = self._search, self._space, self._length()
         size = max(
             c.BOX_DESIGN * (space.dimension + 1),
             c.TRIALS_OF_A_CHOICE * max(space.choices.values(), default=0),
@@ -94,7 +94,7 @@ class GlobalSearch:
         if self._search.spent == before:
             yield from samples.wait()
 
-    def _length(self, samples: Samples) -> int:
+    def _length(self) -> int:
         """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
         longer = int(c.LENGTHEN * self._search.nfev / most_rows(self._box.dimension))
         return self._search.path_length or max(self._search.plan.shortest_path, longer)
