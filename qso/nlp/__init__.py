@@ -1,6 +1,6 @@
 """Nonlinear programs, solved through their complementarity form (thesis chapter 4).
 
-- command, ampl, derivatives, nlfile: qso-nlp, from STUB.nl to STUB.sol
+- command, ampl, derivatives, nlfile, nlheader, tokens: qso-nlp, from STUB.nl to STUB.sol
 - front: the Python functions, in SciPy's terms
 - solver, elastic, descent, outcome: descents, escapes from saddles, and infeasibility
 - kkt, quasi, program: a program, and its KKT conditions as a complementarity problem

@@ -11,7 +11,7 @@ USAGE = """\
 usage: qso-nlp STUB[.nl] [-AMPL] [KEY=VALUE ...]
        qso-nlp -v
 
-Solves the nonlinear program in STUB.nl, and writes STUB.sol.
+Solves the nonlinear program in STUB.nl, which may be text or binary, and writes STUB.sol.
 Options may also stand in the environment variable qso_nlp_options.
 
   gamma=0.3      the objective's weight in the merit function, from 0 to below 1
@@ -23,13 +23,20 @@ Options may also stand in the environment variable qso_nlp_options.
 
 def main() -> int:
     try:
-        print(_answer(sys.argv[1:]))
+        answer = _answer(sys.argv[1:])
     except QsoError as error:
         print(f"qso-nlp: {error}", file=sys.stderr)
         return 2 if isinstance(error, ProblemError) else 1
     except KeyboardInterrupt:
         return 130
+    if not _run_by_ampl(sys.argv[1:]):  # AMPL prints the message in the .sol file itself
+        print(answer)
     return 0
+
+
+def _run_by_ampl(arguments: list[str]) -> bool:
+    """Pyomo passes -AMPL too, but only AMPL puts its own options in the environment."""
+    return "solver_msg" in os.environ and any(word.startswith("-AMPL") for word in arguments)
 
 
 def _answer(arguments: list[str]) -> str:
@@ -37,10 +44,10 @@ def _answer(arguments: list[str]) -> str:
         return f"qso-nlp {__version__}"
     if {"-h", "--help", "-?", "-="} & set(arguments):
         return USAGE
-    words = [word for word in arguments if word not in ("-AMPL", "-s")]
+    words = [word for word in arguments if word not in ("-s", "-e", "--") and not word.startswith("-AMPL")]
     if not words or words[0].startswith("-"):
         raise ProblemError(f"name the .nl file first\n{USAGE}")
-    # Pyomo sets the second variable, whose name no shell can export. Later settings replace earlier ones.
+    # Pyomo sets the second variable, whose name neither AMPL nor a shell allows. Later settings win.
     sources = [os.environ.get(name, "") for name in ("qso_nlp_options", "qso-nlp_options")]
     options = {key: value for text in [*sources, " ".join(words[1:])] for key, value in _settings(text)}
 

@@ -6,7 +6,6 @@ linear terms are kept from it, as it takes a minute to differentiate a dense 200
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +15,9 @@ from scipy import sparse
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
 from qso.core.outputs import LARGEST
-from qso.formats.text import decode_leniently, read_bytes
+from qso.formats.text import read_bytes
+from qso.nlp.nlheader import CUT, Header, located, read_header
+from qso.nlp.tokens import Tokens
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 1000  # CasADi reads an expression by recursion, and a deep one overflows the stack
@@ -25,9 +26,23 @@ _SUM = 54
 _OPERANDS = dict.fromkeys([13, 14, 15, 16, 34, *range(37, 47), 49, 51, 53], 1) | dict.fromkeys(
     [0, 1, 2, 3, 5, *range(20, 25), 28, 29, 30, 48], 2
 )
-_UNREADABLE = {4: "mod", 11: "min", 12: "max", 35: "if-then-else", 47: "atanh", 50: "asinh", 52: "acosh"}
-_HEADER_FIELDS = (5, 2, 2, 3, 2, 2, 2, 2, 5)  # the fewest on lines 2 to 10
-_CUT = "so it seems to be cut short; write it again"
+_UNREADABLE = {
+    4: "mod",
+    6: "less",
+    11: "min",
+    12: "max",
+    35: "if-then-else",
+    47: "atanh",
+    50: "asinh",
+    52: "acosh",
+    55: "div",
+    56: "precision",
+    57: "round",
+    58: "trunc",
+    64: "a piecewise-linear term",
+}
+_CONSTANTS = {"n": "d", "s": "h", "l": "l"}  # the type of the field after each key
+_REAL_SUFFIX = 4  # a bit of a suffix's kind
 
 
 @dataclass(frozen=True)
@@ -41,25 +56,26 @@ class NlFile:
     limits: Array
     """Like `bounds`, a row of lower and a row of upper values."""
     maximise: bool
-    objectives: int
-    options: list[int]
-    """From the first line. The solution has to repeat them."""
+    header: Header
 
 
 def read_nl(file: Path, objno: int = 1) -> NlFile:
     """`objno` counts objectives from 1, and 0 asks only for a feasible point."""
     with at(file):
-        data = read_bytes(file, MAX_BYTES)
-        if data[:1] == b"b":
-            raise ProblemError("is a binary .nl file; write it as text, in AMPL with `write gSTUB;`")
-        return _Reader(decode_leniently(data), objno).read()
+        header, tokens = read_header(read_bytes(file, MAX_BYTES))
+        if objno > max(header.objectives, 1):
+            raise ProblemError(f"objno is {objno}, but there are {header.objectives} objectives")
+        if (
+            max(header.variables, header.constraints, header.objectives, header.defined_variables)
+            > tokens.size
+        ):
+            raise ProblemError(f"is too small for the sizes in its header, {CUT}")
+        return _Parser(header, tokens, objno).read()
 
 
-class _Reader:
-    def __init__(self, text: str, objno: int) -> None:
-        self._text, self._objective = text, objno - 1
-        self._lines = self._split()
-        self._line = 0
+class _Parser:
+    def __init__(self, header: Header, tokens: Tokens, objno: int) -> None:
+        self._header, self._tokens, self._objective = header, tokens, objno - 1
         self._clean: list[str] = []
         self._seen: set[str] = set()
         self._terms = {"J": 0, "G": 0}
@@ -69,95 +85,64 @@ class _Reader:
         self._maximise = False
 
     def read(self) -> NlFile:
-        if not self._text.lstrip().startswith("g"):
-            raise ProblemError("is not an .nl file, whose first line is like `g3 1 1 0`")
-        if not self._text.rstrip(" \t").endswith("\n"):
-            raise ProblemError(
-                "may be cut short, as its last line has no end; if it is whole, add a line break"
-            )
-        try:
-            options = self._header()
-            for first, *rest in self._lines:
-                self._segment(first[0], [first[1:], *rest] if first[1:] else rest)
-        except StopIteration:
-            raise ProblemError(f"ends too early, at line {self._line}, {_CUT}") from None
-        except ProblemError as error:
-            raise ProblemError(f"line {self._line}: {error}") from None
-        except (ValueError, LookupError):
-            found = self._text.split("\n")[self._line - 1].strip()[:60]
-            raise ProblemError(f"line {self._line}: {found!r} does not belong here in an .nl file") from None
+        with located(self._tokens):
+            while key := self._tokens.key():
+                self._segment(key)
         self._check_whole()
-        return self._assembled(options)
+        return self._assembled()
 
-    def _split(self) -> Iterator[list[str]]:
-        for number, line in enumerate(self._text.split("\n"), 1):
-            if words := line.partition("#")[0].split():
-                self._line = number
-                yield words
-
-    def _header(self) -> list[int]:
-        count, *words = " ".join(next(self._lines))[1:].split() or ["0"]
-        options = [int(word) for word in words[: int(count)]]
-        rows = []
-        for fields in _HEADER_FIELDS:
-            rows.append([_index(word, 2**31) for word in next(self._lines)])
-            if len(rows[-1]) < fields:
-                raise ValueError
-        sizes, _, _, _, _, discrete, (in_jacobian, in_gradients, *_), _, shared = rows
-        variables, constraints, objectives = sizes[:3]
-        if any(discrete):
-            raise ProblemError(
-                f"{sum(discrete)} variables are integer, and qso-nlp takes only continuous ones"
-            )
-        if self._objective >= max(objectives, 1):
-            raise ProblemError(f"objno is {self._objective + 1}, but there are {objectives} objectives")
-        if not variables:
-            raise ProblemError("the problem has no variables")
-        if max(variables, constraints, objectives, sum(shared)) > len(self._text):
-            raise StopIteration
-        self._count = {"x": variables, "C": constraints, "O": objectives, "V": sum(shared)}
-        self._promised = {"J": in_jacobian, "G": in_gradients}
-        return options
-
-    def _segment(self, key: str, words: list[str]) -> None:
-        count = self._count
-        match key, words:
-            case "C", [row]:
-                self._clean += [self._once(key, _index(row, count["C"])), *self._expression()]
-            case "O", [row, "0" | "1" as sense]:
-                self._once(key, _index(row, count["O"]))
-                expression = self._expression()
-                if int(row) == self._objective:
+    def _segment(self, key: str) -> None:
+        header, fields = self._header, self._tokens.fields
+        match key:
+            case "C":
+                (row,) = fields("i")
+                self._clean += [self._once(key, _index(row, header.constraints)), *self._expression()]
+            case "O":
+                row, sense = fields("ii")
+                self._once(key, _index(row, header.objectives))
+                maximise, expression = bool(_index(sense, 2)), self._expression()
+                if row == self._objective:
                     self._clean += ["O0 0", *expression]
-                    self._maximise = sense == "1"
-            case "V", [variable, terms, _]:
-                _index(int(variable) - count["x"], count["V"])
-                body = [f"{j} {value}" for j, value in self._pairs(terms, shared=True)] + self._expression()
-                self._clean += [f"{self._once(key, int(variable))} {int(terms)} 0", *body]
-            case "J" | "G", [row, terms]:
-                self._once(key, _index(row, count["C" if key == "J" else "O"]))
+                    self._maximise = maximise
+            case "V":
+                variable, terms, _ = fields("iii")
+                _index(variable - header.variables, header.defined_variables)
+                body = [f"{j} {value}" for j, value in self._pairs(terms, defined=True)] + self._expression()
+                self._clean += [f"{self._once(key, variable)} {terms} 0", *body]
+            case "J" | "G":
+                row, terms = fields("ii")
+                self._once(key, _index(row, header.constraints if key == "J" else header.objectives))
                 pairs = self._pairs(terms)
-                self._terms[key] += len(pairs)
-                if key == "J" or int(row) == self._objective:
-                    place = int(row) + 1 if key == "J" else 0
+                self._terms[key] += terms
+                if key == "J" or row == self._objective:
+                    place = row + 1 if key == "J" else 0
                     self._linear += [(place, j, value) for j, value in pairs]
-            case "x", [terms]:
-                self._start.update(self._pairs(terms))
-            case "b" | "r", []:
-                self._sides[self._once(key)] = [
-                    self._limits() for _ in range(count["x" if key == "b" else "C"])
-                ]
-            case "S", [_, _, "sos" | "sosno" | "sosref"]:
-                raise ProblemError("qso-nlp does not take special ordered sets")
-            case ("S", [_, lines, _]) | ("d" | "k", [lines]):  # hints, which do not change the problem
-                for _ in range(int(lines)):
-                    float(next(self._lines)[0])
-            case "F", _:
-                raise ProblemError(f"qso-nlp does not take external functions, such as {words[-1]}")
-            case "L", _:
+            case "x":
+                self._start.update(self._pairs(*fields("i")))
+            case "b" | "r":
+                fields("")
+                count = header.variables if key == "b" else header.constraints
+                self._sides[self._once(key)] = [self._limits() for _ in range(count)]
+            case "S":
+                kind, count, name = fields("iis")
+                if name in ("sos", "sosno", "sosref"):
+                    raise ProblemError("qso-nlp does not take special ordered sets")
+                self._skip(count, "id" if kind & _REAL_SUFFIX else "il")
+            case "d":  # initial duals
+                self._skip(fields("i")[0], "id")
+            case "k" | "K":  # the lengths of the Jacobian's columns
+                self._skip(fields("i")[0], "i")
+            case "F":
+                raise ProblemError(f"qso-nlp does not take external functions, such as {fields('iiis')[-1]}")
+            case "L":
                 raise ProblemError("qso-nlp does not take logical constraints")
             case _:
                 raise ValueError
+
+    def _skip(self, count: int, types: str) -> None:
+        """Hints, which do not change the problem."""
+        for _ in range(_count(count)):
+            self._tokens.fields(types)
 
     def _once(self, key: str, index: int | str = "") -> str:
         if (name := f"{key}{index}") in self._seen:
@@ -165,59 +150,62 @@ class _Reader:
         self._seen.add(name)
         return name
 
+    def _key(self) -> str:
+        """Within a segment, where the file must not end."""
+        if not (key := self._tokens.key()):
+            raise EOFError
+        return key
+
     def _expression(self) -> list[str]:
         """In prefix form. `pending` holds how many operands each open operator still needs."""
+        fields = self._tokens.fields
         clean, pending = [], [1]
         while pending:
-            (word,) = next(self._lines)
-            kind, value = word[0], word[1:]
+            key = self._key()
             pending[-1] -= 1
-            if kind == "v":
-                clean.append(f"v{self._variable(value, shared=True)}")
-            elif kind in "nsl":
-                clean.append(f"n{_finite(value)}")
-            elif kind != "o":
+            if key == "v":
+                clean.append(f"v{self._variable(fields('i')[0], defined=True)}")
+            elif key in _CONSTANTS:
+                clean.append(f"n{_finite(*fields(_CONSTANTS[key]))}")
+            elif key != "o":
                 raise ValueError
-            elif (code := int(value)) == _SUM:
-                (terms,) = next(self._lines)
-                pending.append(_index(terms, 2**31))
+            elif (code := fields("o")[0]) == _SUM:
+                pending.append(_count(*fields("i")))
                 clean.append(f"o{code}\n{pending[-1]}")
             elif code in _OPERANDS:
                 pending.append(_OPERANDS[code])
                 clean.append(f"o{code}")
             else:
-                raise ProblemError(f"CasADi cannot read {_UNREADABLE.get(code, f'the operator {word}')}")
+                raise ProblemError(f"CasADi cannot read {_UNREADABLE.get(code, f'the operator o{code}')}")
             if len(pending) > MAX_DEPTH:
                 raise ProblemError(f"an expression is nested deeper than the limit of {MAX_DEPTH}")
             while pending and not pending[-1]:
                 pending.pop()
         return clean
 
-    def _pairs(self, count: str, shared: bool = False) -> list[tuple[int, float]]:
-        return [self._pair(shared) for _ in range(_index(count, 2**31))]
+    def _pairs(self, count: int, defined: bool = False) -> list[tuple[int, float]]:
+        records = (self._tokens.fields("id") for _ in range(_count(count)))
+        return [(self._variable(j, defined), _finite(value)) for j, value in records]
 
-    def _pair(self, shared: bool) -> tuple[int, float]:
-        variable, value = next(self._lines)
-        return self._variable(variable, shared), _finite(value)
-
-    def _variable(self, word: str, shared: bool) -> int:
-        """`shared` also admits the common expressions that have been defined so far."""
-        return int(word) if shared and f"V{int(word)}" in self._seen else _index(word, self._count["x"])
+    def _variable(self, j: int, defined: bool) -> int:
+        """`defined` also admits the variables that have been defined so far, as common expressions."""
+        return j if defined and f"V{j}" in self._seen else _index(j, self._header.variables)
 
     def _limits(self) -> tuple[float, float]:
-        kind, *words = next(self._lines)
-        match kind, [float(word) for word in words]:
-            case "0", [lower, upper]:
-                pass
-            case "1", [upper]:
-                lower = -math.inf
-            case "2", [lower]:
-                upper = math.inf
-            case "3", []:
-                lower, upper = -math.inf, math.inf
-            case "4", [lower]:
-                upper = lower
-            case "5", _:
+        fields = self._tokens.fields
+        lower, upper = -math.inf, math.inf
+        match self._key():
+            case "0":
+                lower, upper = fields("dd")
+            case "1":
+                (upper,) = fields("d")
+            case "2":
+                (lower,) = fields("d")
+            case "3":
+                fields("")
+            case "4":
+                lower = upper = fields("d")[0]
+            case "5":
                 raise ProblemError("qso-nlp does not take complementarity constraints")
             case _:
                 raise ValueError
@@ -226,21 +214,22 @@ class _Reader:
         return lower if lower > -LARGEST else -math.inf, upper if upper < LARGEST else math.inf
 
     def _check_whole(self) -> None:
-        count = self._count
+        header = self._header
         needed = [
-            *(f"{key}{row}" for key in "CO" for row in range(count[key])),
-            *(f"V{count['x'] + i}" for i in range(count["V"])),
-            *"b" + "r" * bool(count["C"]),
+            *(f"C{row}" for row in range(header.constraints)),
+            *(f"O{row}" for row in range(header.objectives)),
+            *(f"V{header.variables + i}" for i in range(header.defined_variables)),
+            *"b" + "r" * bool(header.constraints),
         ]
         for name in needed:
             if name not in self._seen:
-                raise ProblemError(f"has no segment {name}, {_CUT}")
-        for key, promised in self._promised.items():
+                raise ProblemError(f"has no segment {name}, {CUT}")
+        for key, promised in ("J", header.jacobian_terms), ("G", header.gradient_terms):
             if (found := self._terms[key]) != promised:
-                raise ProblemError(f"has {found} terms in {key} segments and promises {promised}, {_CUT}")
+                raise ProblemError(f"has {found} terms in {key} segments and promises {promised}, {CUT}")
 
-    def _assembled(self, options: list[int]) -> NlFile:
-        n, m = self._count["x"], self._count["C"]
+    def _assembled(self) -> NlFile:
+        n, m = self._header.variables, self._header.constraints
         header = ["g3 1 1 0", f"{n} {m} 1 0 0", *["0 0 0 0 0"] * 8]
         no_objective = ["O0 0", "n0"] * (f"O{self._objective}" not in self._seen)
         rows, columns, values = np.reshape(self._linear, (-1, 3)).T
@@ -251,18 +240,21 @@ class _Reader:
             np.reshape(self._sides["b"], (n, 2)).T,
             np.reshape(self._sides["r"], (m, 2)).T,
             self._maximise,
-            self._count["O"],
-            options,
+            self._header,
         )
 
 
-def _index(word: str | int, size: int) -> int:
-    if not 0 <= (index := int(word)) < size:
+def _index(index: int, size: int) -> int:
+    if not 0 <= index < size:
         raise ValueError
     return index
 
 
-def _finite(word: str) -> float:
-    if not math.isfinite(number := float(word)):
-        raise ProblemError(f"{word} is not a finite number")
-    return number
+def _count(count: int) -> int:
+    return _index(count, 2**31)
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ProblemError(f"{number} is not a finite number")
+    return float(number)
