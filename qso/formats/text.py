@@ -47,7 +47,10 @@ def encoding_of(data: bytes) -> str:
 
 
 def read_text(file: Path, max_bytes: int) -> str:
-    data = read_bytes(file, max_bytes)
+    return decode(read_bytes(file, max_bytes))
+
+
+def decode(data: bytes) -> str:
     try:
         return _tidied(data.decode(encoding_of(data)))
     except UnicodeDecodeError as error:

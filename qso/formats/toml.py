@@ -46,7 +46,10 @@ _HINTS = {
 
 
 def read_toml(file: Path) -> dict[str, Any]:
-    text = read_text(file, MAX_BYTES)
+    return parse_toml(read_text(file, MAX_BYTES))
+
+
+def parse_toml(text: str) -> dict[str, Any]:
     try:
         for key, number in _grouped_counts(tomllib.loads(text, parse_float=_Written), ""):
             meant = number.replace(".", "")
