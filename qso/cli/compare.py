@@ -6,7 +6,6 @@ from qso.cli.progress import notices, progress
 from qso.cli.terminal import Request, interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
 from qso.driver.loop import Context
-from qso.experiment.comparison import Comparison
 from qso.experiment.design import read_experiment
 from qso.experiment.running import run_experiment
 from qso.master import Master
@@ -27,9 +26,7 @@ def compare_solvers(request: Request) -> None:
             Master(workers, ray=request.ray, files=data, copies=False) as master,
             progress("tasks") as show,
         ):
-            comparison = Comparison(
-                design, run_experiment(design, Context(master, where, fresh=request.fresh), show)
-            )
+            comparison = run_experiment(design, Context(master, where, fresh=request.fresh), show)
         comparison.write(where)
     print(
         f"{comparison}\n\nReport: {run_dir / 'report.html'}\nNumbers: measures.csv and curves.csv, beside it"

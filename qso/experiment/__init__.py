@@ -25,4 +25,4 @@ def compare(
     where = None if run_dir is None else Path(run_dir).absolute()
     with at("experiment" if isinstance(experiment, Mapping) else experiment):
         design = read_experiment(experiment if isinstance(experiment, Mapping) else Path(experiment))
-    return Comparison(design, run_experiment(design, Context(workers, where)))
+    return run_experiment(design, Context(workers, where))

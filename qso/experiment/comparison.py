@@ -1,7 +1,6 @@
 """The results of an experiment: its numbers, as they are read from Python and written to files."""
 
 import os
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,12 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, suggest
 from qso.experiment.design import Design
-from qso.experiment.metrics import GRID, Estimate, Scores, area, estimates
+from qso.experiment.metrics import Estimate, Scores, area, estimates
+from qso.experiment.results import COLUMNS, Results
 from qso.formats.spreadsheet import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_COLUMNS = ("measure", "problem", "solver", "at", "value", "lower", "upper")
 
 
 class Comparison:
@@ -27,7 +25,7 @@ class Comparison:
         self.solvers = [contender.name for contender in design.contenders]
 
     def __repr__(self) -> str:
-        areas, ends = (self._estimates[name].value for name in ("area mean", "terminal mean"))
+        areas, ends = (self._results.estimates[name].value for name in ("area mean", "terminal mean"))
         rows = [["", *self.solvers]]
         for name, area_row, end_row in zip(
             [*self.problems, "all"], [*areas, areas.mean(0)], [*ends, ends.mean(0)], strict=True
@@ -51,19 +49,21 @@ class Comparison:
 
     def rows(self) -> list[dict[str, Any]]:
         """Every number of the report, with its interval."""
-        return [dict(zip(_COLUMNS, row, strict=True)) for row in self._rows()]
+        return [dict(zip(COLUMNS, row, strict=True)) for row in self._results.rows()]
 
     def figures(self) -> "dict[str, Figure]":
-        return {name: plot.figure for name, plot in self._plots().items()}
+        from qso.experiment.plots import plots
+
+        return {name: plot.figure for name, plot in plots(self._results).items()}
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, measures.csv and curves.csv."""
-        from qso.report.page import gallery
+        from qso.experiment.plots import page
 
-        tables, target = self._design.tables, Path(folder)
+        target = Path(folder)
         target.mkdir(parents=True, exist_ok=True)
         with (target / "measures.csv").open("w", encoding="utf-8", newline="") as file:
-            write_csv(file, _COLUMNS, self._rows())
+            self._results.write_table(file)
         with (target / "curves.csv").open("w", encoding="utf-8", newline="") as file:
             steps = (
                 (problem, solver, m, *step)
@@ -73,15 +73,25 @@ class Comparison:
                 for step in np.column_stack(curve).tolist()
             )
             write_csv(file, ("problem", "solver", "macroreplication", "budget", "gap"), steps)
-        lead = (
-            f"{tables.macroreplications} macroreplications of each solver on each problem, with "
-            f"{tables.postreplications} post-replications of each recommended point. Bands and bars are "
-            "pointwise 95% intervals from a bootstrap of both."
-        )
-        page = gallery(self._design.name, lead, self._plots, self._summary())
-        (target / "report.html").write_text(page, encoding="utf-8")
+        (target / "report.html").write_text(page(self._results), encoding="utf-8")
 
     @cached_property
+    def _results(self) -> Results:
+        design, tables = self._design, self._design.tables
+        ends = [[[curve[1][-1] for curve in self.curves(p, s)] for s in self.solvers] for p in self.problems]
+        return Results(
+            design.name,
+            self.problems,
+            self.solvers,
+            self.solvers[design.reference],
+            tables.macroreplications,
+            tables.postreplications,
+            tables.solve_tolerance,
+            tables.quantile,
+            self._estimates(),
+            np.array(ends),
+        )
+
     def _estimates(self) -> dict[str, Estimate]:
         """The objective's own area is in the problem's sense and over its budget, as in the 2006 paper."""
         found = estimates(self._scores, self._design.tables, self._design.reference)
@@ -90,41 +100,6 @@ class Comparison:
             value, *ends = (by * part for part in found[name])
             found[name] = Estimate(value, np.minimum(*ends), np.maximum(*ends))
         return found
-
-    def _plots(self) -> dict[str, Any]:
-        from qso.experiment.plots import plots
-
-        ends = [[[curve[1][-1] for curve in self.curves(p, s)] for s in self.solvers] for p in self.problems]
-        return plots(self._design, self._estimates, np.array(ends))
-
-    def _rows(self) -> Iterator[tuple[Any, ...]]:
-        for name, estimate in self._estimates.items():
-            by_problem = "profile" not in name
-            for index in np.ndindex(estimate.value.shape):
-                solver, *step = index[by_problem:]
-                labels = (self.problems[index[0]] if by_problem else "", self.solvers[solver])
-                at = round(float(GRID[step[0]]), 2) if step else None
-                yield name, *labels, at, *(float(part[index]) for part in estimate)
-
-    def _summary(self) -> list[list[str]]:
-        names = ("area mean", "terminal mean", "objective area mean", "objective area variance")
-
-        def cell(name: str, p: int, s: int) -> str:
-            return "{:.3g} ({:.3g} to {:.3g})".format(*(part[p, s] for part in self._estimates[name]))
-
-        header = [
-            "problem",
-            "solver",
-            "area under the progress curve",
-            "gap at the end",
-            "objective's area, e",
-            "its variance, v",
-        ]
-        pairs = np.ndindex(len(self.problems), len(self.solvers))
-        return [
-            header,
-            *([self.problems[p], self.solvers[s], *(cell(n, p, s) for n in names)] for p, s in pairs),
-        ]
 
 
 def _index(name: str, names: list[str]) -> int:

@@ -24,11 +24,11 @@ from qso.study.schema import Section
 from qso.study.simulators import from_python
 
 
-def _problem_table(given: Any) -> Any:
+def problem_table(given: Any) -> Any:
     return {"model" if given.startswith(PREFIX) else "study": given} if isinstance(given, str) else given
 
 
-def _solver_table(given: Any) -> Any:
+def solver_table(given: Any) -> Any:
     return {"method": given} if isinstance(given, str) else {"python": given} if callable(given) else given
 
 
@@ -51,12 +51,10 @@ class SolverEntry(Section):
 
 
 class Tables(Section):
-    problems: list[Annotated[ProblemEntry, BeforeValidator(_problem_table)]] = Field(
+    problems: list[Annotated[ProblemEntry, BeforeValidator(problem_table)]] = Field(
         min_length=1, max_length=1000
     )
-    solvers: list[Annotated[SolverEntry, BeforeValidator(_solver_table)]] = Field(
-        min_length=1, max_length=100
-    )
+    solvers: list[Annotated[SolverEntry, BeforeValidator(solver_table)]] = Field(min_length=1, max_length=100)
     macroreplications: int = Field(default=10, ge=2, le=10_000)
     postreplications: int = Field(default=100, ge=2, le=100_000)
     reference_postreplications: int = Field(default=200, ge=2, le=1_000_000)

@@ -1,64 +1,72 @@
 """The plots of an experiment, from the same parts as those of a run."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qso.core.arrays import Array
-from qso.experiment.design import Design
 from qso.experiment.metrics import GRID, Estimate
+from qso.experiment.results import Results
 from qso.report.canvas import LITERAL, Plot, grid, label, legend, short
+from qso.report.page import gallery
 
 _BUDGET, _GAP = "share of the budget", "share of the gap left"
 _MOST_PANELS = 24
 _MARKERS = "os^DvPX<>"
 
 
-def plots(design: Design, found: dict[str, Estimate], ends: Array) -> dict[str, Plot]:
-    draw, tables = _Drawing(design, found), design.tables
-    solved = f"A run has solved its problem once less than {tables.solve_tolerance:.0%} of the gap is left."
-    shown = f" The first {_MOST_PANELS} problems are shown." * (len(design.cases) > _MOST_PANELS)
-    reference = design.contenders[design.reference].name
+def drawings(results: Results) -> dict[str, Callable[[], Plot]]:
+    """Each plot, yet to be drawn."""
+    draw = _Drawing(results)
+    solved = f"A run has solved its problem once less than {results.solve_tolerance:.0%} of the gap is left."
+    shown = f" The first {_MOST_PANELS} problems are shown." * (len(results.problems) > _MOST_PANELS)
     return {
-        "mean progress": Plot(
+        "mean progress": lambda: Plot(
             "Mean progress",
             "1 is the start, and 0 the best known point." + shown,
             draw.by_problem("mean progress", _GAP),
         ),
-        "quantile progress": Plot(
+        "quantile progress": lambda: Plot(
             "Quantile progress",
-            f"{tables.quantile:.0%} of runs lie on or below the curve." + shown,
+            f"{results.quantile:.0%} of runs lie on or below the curve." + shown,
             draw.by_problem("quantile progress", _GAP),
         ),
-        "solvability": Plot(
+        "solvability": lambda: Plot(
             "Solvability", solved + shown, draw.by_problem("solvability", "share of runs solved")
         ),
-        "profiles": Plot(
+        "profiles": lambda: Plot(
             "Profiles",
-            f"Over all problems: solvability; that less {reference}'s; and the performance profile, in "
-            "which r is 0 for the least area on a problem, and 1 for that of staying at the start.",
+            f"Over all problems: solvability; that less {results.reference}'s; and the performance profile, "
+            "in which r is 0 for the least area on a problem, and 1 for that of staying at the start.",
             draw.profiles(),
         ),
-        "scatter": Plot(
+        "scatter": lambda: Plot(
             "Areas and ends", "One mark for each problem and solver. Lower left is better.", draw.scatter()
         ),
-        "violins": Plot(
+        "violins": lambda: Plot(
             "The gap at the end",
             "One dot for each run, and a bar for the mean's interval." + shown,
-            draw.violins(ends),
+            draw.violins(results.ends),
         ),
     }
 
 
+def plots(results: Results) -> dict[str, Plot]:
+    return {name: draw() for name, draw in drawings(results).items()}
+
+
+def page(results: Results) -> str:
+    return gallery(results.name, results.lead, lambda: plots(results), results.summary())
+
+
 class _Drawing:
-    def __init__(self, design: Design, found: dict[str, Estimate]) -> None:
-        self._found = found
-        self._problems = [case.name for case in design.cases]
+    def __init__(self, results: Results) -> None:
+        self._found, self._problems = results.estimates, results.problems
         # A space keeps matplotlib from hiding a name that begins with an underscore.
-        self._solvers = [
-            " " + short(contender.name, 24).replace("$", r"\$") for contender in design.contenders
-        ]
+        self._solvers = [" " + short(name, 24).replace("$", r"\$") for name in results.solvers]
         self._colours = [colormaps["tab10"](s % 10) for s in range(len(self._solvers))]
 
     def by_problem(self, name: str, meaning: str) -> Figure:

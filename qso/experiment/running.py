@@ -9,6 +9,8 @@ from qso.core.arrays import Array
 from qso.core.errors import SimulationError
 from qso.core.messages import Failure, Task
 from qso.driver.loop import Context, open_run
+from qso.experiment import results
+from qso.experiment.comparison import Comparison
 from qso.experiment.design import Case, Design
 from qso.experiment.macroreplication import RESCORE, SOLVE, Work
 from qso.experiment.metrics import BEST, OTHER, START, Course, Scores
@@ -19,19 +21,23 @@ Watch = Callable[[int, int, str], None]
 Orders = dict[tuple[int, ...], Sequence[float]]  # by problem, then solver and macroreplication
 
 
-def run_experiment(design: Design, context: Context, watch: Watch = lambda *_: None) -> list[Scores]:
+def run_experiment(design: Design, context: Context, watch: Watch = lambda *_: None) -> Comparison:
     """Tasks name problems and solvers by their keys, so a changed experiment reuses what still holds."""
     work = Work({case.key: case for case in design.cases}, {c.key: c for c in design.contenders})
     files = tuple(file for case in design.cases for file in case.study.simulator.files)
     external = any(case.study.simulator.external for case in design.cases)
     simulator = Simulator(work, False, False, {"the work": "an experiment"}, files, external)
     with open_run(simulator, replace(context, name=design.name, variables=["task"])) as run:
-        run.note(problem={"name": design.name, "comparison": True}, settings={"budget": None}, result=None)
+        cleared = dict.fromkeys(("result", "stage", results.FACT))
+        run.note(problem={"name": design.name, "comparison": True}, settings={"budget": None}, **cleared)
         run.stored = {task: y for task, y in run.stored.items() if not isinstance(y, Failure)}
 
         def stage(words: str, orders: Orders) -> dict[tuple[int, ...], Array]:
             tasks = [Task(tuple(map(float, order)), 0, 0) for order in orders.values()]
             run.watch = lambda done, total: watch(done, total, words)
+            if run.journal:
+                ends_at = run.journal.count() + len(set(tasks) - run.stored.keys())
+                run.note(stage={"name": words, "tasks": len(set(tasks)), "ends at": ends_at})
             outcomes = run.finish(gather(tasks))
             for (p, *pair), outcome in zip(orders, outcomes, strict=True):
                 if isinstance(outcome, Failure):
@@ -39,9 +45,11 @@ def run_experiment(design: Design, context: Context, watch: Watch = lambda *_: N
                     raise SimulationError(f"{words} {who}{design.cases[p].name} failed: {outcome.message}")
             return dict(zip(orders, map(np.array, outcomes), strict=True))
 
-        scores = _stages(design, stage)
+        comparison = Comparison(design, _stages(design, stage))
+        if run.journal:
+            run.note(**{results.FACT: comparison._results.description()})
         run.note(result={"status": 0, "message": "the experiment is complete"})
-        return scores
+        return comparison
 
 
 def _stages(design: Design, stage: Callable[[str, Orders], dict[tuple[int, ...], Array]]) -> list[Scores]:

@@ -12,7 +12,7 @@ from qso.core.result import Status, gap_sentence
 from qso.core.variables import value_in_words
 from qso.driver.presentation import own_outputs
 from qso.report.record import Attempt, Run
-from qso.report.usage import time_unit, usage_of
+from qso.report.usage import time_unit
 
 _LONGEST_ERROR, _MOST_UNNAMED, _MOST_CORRELATED = 4000, 40, 12
 _NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+\.?\d*(e[-+]?\d+)?")
@@ -57,7 +57,7 @@ def counts(run: Run) -> dict[str, str]:
         "retries": f"{sum(a.failed and not a.final for a in run.attempts):,}",
     }
     if run.attempts:
-        usage = usage_of(run.attempts)
+        usage = run.usage
         unit, length = time_unit(usage.span)
         found |= {
             "time": f"{usage.span / length:.3g} {unit}",
@@ -209,6 +209,21 @@ def failure_groups(run: Run) -> list[FailureGroup]:
         final, error = sum(a.final for a in members), _cut(last.error or "", _LONGEST_ERROR)
         found.append(FailureGroup(kind, _cut(last.headline, 240), len(members), final, where, error))
     return found
+
+
+def worker_rows(run: Run) -> list[tuple[str, str, str, str]]:
+    """Name, attempts, failed attempts, and the share of the time that it was busy."""
+    if not run.attempts:
+        return []
+    usage = run.usage
+    attempts, failed, seconds = (
+        np.bincount(usage.lane, weights)
+        for weights in (None, [attempt.failed for attempt in run.attempts], usage.end - usage.start)
+    )
+    return [
+        (name, f"{attempts[i]:,}", f"{failed[i]:,.0f}", f"{min(seconds[i] / usage.span, 1.0):.0%}")
+        for i, name in enumerate(usage.lanes)
+    ]
 
 
 def _limits(lower: float | None, upper: float | None) -> str:

@@ -7,16 +7,17 @@ from qso.quadfit import W2_CRITICAL
 from qso.report import canvas
 from qso.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, RED, Plot
 from qso.report.record import Run
-from qso.report.usage import Usage, time_unit
+from qso.report.usage import time_unit
 from qso.solvers.store import VALIDATION
 
 _MOST_VARIABLES = 12
 
 
-def progress(run: Run, usage: Usage) -> Plot | None:
+def progress(run: Run) -> Plot | None:
     if not run.steps:
         return None
     figure, panels = canvas.grid(1, 2, 3.2, sharey=True)
+    usage = run.usage
     unit, length = time_unit(usage.span)
     values = canvas.drawable([run.sign * step.fun for step in run.steps])
     infeasible = np.array([step.violation > 0 for step in run.steps])

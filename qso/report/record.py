@@ -1,6 +1,7 @@
 """Read a whole journal into memory. Only the tables are relied on: any fact may be missing."""
 
 import json
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,7 @@ from qso.core.outputs import labelled
 from qso.core.result import Status
 from qso.core.variables import Variables
 from qso.report.front import stated_front
+from qso.report.usage import Usage, usage_of
 from qso.storage.journal import Reader
 
 _ROUND_OFF = 1e-12
@@ -114,6 +116,11 @@ class Run:
         return [attempt for attempt in self.attempts if attempt.final]
 
     @cached_property
+    def usage(self) -> Usage:
+        """For a run that has attempts."""
+        return usage_of(self.attempts)
+
+    @cached_property
     def successes(self) -> list[Attempt]:
         return [a for a in self.simulations if a.outputs and len(a.x) == len(self.variables)]
 
@@ -173,7 +180,8 @@ class Run:
         return low, high
 
 
-def read_run(directory: Path) -> Run:
+def read_run(directory: Path, earlier: Run | None = None) -> Run:
+    """An `earlier` reading of the same directory spares decoding the attempts that it holds."""
     with Reader(directory) as journal:
         state = journal.progress()
         simulator, problem, settings, result = (
@@ -184,12 +192,7 @@ def read_run(directory: Path) -> Run:
         front = journal.fact("front")
         steps = [] if problem.get("objectives") else [Step(*step) for step in journal.recommendations()]
         fits = journal.fits()
-        attempts = [
-            Attempt(
-                round_, json.loads(x), replication, named(y and json.loads(y)), kind, error, final == 1, *rest
-            )
-            for round_, x, replication, y, kind, error, final, *rest in journal.attempts()
-        ]
+        attempts = list(_attempts(journal, earlier.attempts if earlier else ()))
     return Run(
         problem.get("name") or directory.resolve().name,
         state,
@@ -202,6 +205,29 @@ def read_run(directory: Path) -> Run:
         attempts,
         front,
     )
+
+
+def _attempts(journal: Reader, known: Sequence[Attempt]) -> Iterator[Attempt]:
+    """A journal only grows, but its failures may be reopened, and a new run may take its place."""
+    olds = iter(known)
+    for (
+        round_,
+        x,
+        replication,
+        y,
+        kind,
+        error,
+        final,
+        worker,
+        platform,
+        started,
+        seconds,
+    ) in journal.attempts():
+        if (old := next(olds, None)) and (old.started, old.worker, old.final) == (started, worker, final):
+            yield old
+        else:
+            outcome = (named(y and json.loads(y)), kind, error, final == 1)
+            yield Attempt(round_, json.loads(x), replication, *outcome, worker, platform, started, seconds)
 
 
 def named(outputs: Any) -> dict[str, float]:

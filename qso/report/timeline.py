@@ -24,7 +24,8 @@ _KINDS = (
 )
 
 
-def workers(run: Run, usage: Usage) -> Plot:
+def workers(run: Run) -> Plot:
+    usage = run.usage
     count, (unit, length) = len(usage.lanes), time_unit(usage.span)
     height = float(np.clip(0.24 * count, 0.9, 4.8))
     figure, (lanes, load) = canvas.grid(2, 1, height + 1.9, sharex=True, height_ratios=[height, 1.0])

@@ -4,11 +4,14 @@ import heapq
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qso.core.arrays import Array, Indices
-from qso.report.record import Attempt
+
+if TYPE_CHECKING:
+    from qso.report.record import Attempt
 
 PAUSE = 60.0
 """Longer than this without any simulation running, a run is taken to have been stopped."""
@@ -40,7 +43,7 @@ class Usage:
         return np.clip(np.diff(worked) / np.diff(edges), 0.0, 1.0)
 
 
-def usage_of(attempts: Sequence[Attempt]) -> Usage:
+def usage_of(attempts: Sequence["Attempt"]) -> Usage:
     start = np.array([attempt.started for attempt in attempts])
     end = start + np.maximum([attempt.seconds for attempt in attempts], 0.0)
     order = np.argsort(start)
@@ -61,7 +64,7 @@ def time_unit(seconds: float) -> tuple[str, float]:
     return ("s", 1.0) if seconds >= 0.1 else ("ms", 1e-3)
 
 
-def _lanes(attempts: Sequence[Attempt]) -> tuple[Indices, list[str]]:
+def _lanes(attempts: Sequence["Attempt"]) -> tuple[Indices, list[str]]:
     """A worker takes over the lane of one on its host that is not seen again, as after a crash."""
     lives: dict[str, tuple[float, float]] = {}
     for attempt in attempts:
