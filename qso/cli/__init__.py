@@ -226,6 +226,19 @@ def export(
     export_run(run_dir, output, json, front)
 
 
+@app.command()
+def ui(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The page touches no other.")] = Path(),
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, metavar="N", help="By default 8765, or any that is free.")
+    ] = None,
+) -> None:
+    """Edit, run and watch studies on a local web page."""
+    from qso.cli.ui import serve_page
+
+    serve_page(folder, port)
+
+
 @master_app.command("start")
 def start_master(
     ray: Address = "auto",

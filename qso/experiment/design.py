@@ -39,6 +39,10 @@ class ProblemEntry(Section):
     factors: dict[str, Any] = Field(default_factory=dict)
     budget: int | None = Field(default=None, ge=1)
 
+    @property
+    def title(self) -> str:
+        return self.name or (Path(self.study).stem if self.study else str(self.model).removeprefix(PREFIX))
+
 
 class SolverEntry(Section):
     name: str | None = None
@@ -154,9 +158,8 @@ def _case(entry: ProblemEntry, folder: Path) -> Case:
         raise ProblemError("has no budget; give it one")
     unset = {name: {"log"} for name, variable in document.variables.items() if variable.log is None}
     stated = document.model_dump_json(include={"variables", "problem"}, exclude={"variables": unset})
-    name = entry.name or (Path(entry.study).stem if entry.study else str(entry.model).removeprefix(PREFIX))
     return Case(
-        name,
+        entry.title,
         _key([study.simulator.identify(), study.simulator.stochastic, stated, budget]),
         study,
         folder,
