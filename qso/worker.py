@@ -38,7 +38,7 @@ def simulate(simulator: Simulator, request: Simulate, send: Callable[[Reply], No
     outcome: Outcome
     try:
         with _staying_in_folder():
-            outcome = simulator(np.array(x), run)
+            outcome = simulator.outcome(np.array(x), run)
     except UnusableOutputs as error:
         outcome = Failure("output", str(error))
     except QsoError as error:  # worded for the user already

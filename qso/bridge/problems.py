@@ -1,7 +1,7 @@
 """A SimOpt problem as a simulator, with its bounds and constraints."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -72,19 +72,31 @@ class Adapter:
 
     def replicate(self, x: Array, streams: list[Any], count: int = 1) -> Array:
         """One row of outputs for each replication, on successive subsubstreams."""
+        return self._rows(self._solution(x, streams, count), count)
+
+    def simulate(self, x: Array, streams: list[Any], jac: bool = False) -> Any:
+        # The start is always simulated: CNTNEWS-1's breaks its own strict bound.
+        if not (np.array_equal(x, self.start) or self.problem.check_deterministic_constraints(self.point(x))):
+            raise UnusableOutputs("the point breaks the problem's deterministic constraints")
+        solution = self._solution(x, streams, 1)
+        outputs = dict(zip(self.outputs, self._rows(solution, 1)[0].tolist(), strict=True))
+        if not jac:
+            return outputs
+        recorded = (solution.objectives_gradients, solution.stoch_constraints_gradients)
+        gradients = [row for own in recorded if len(own) for row in own[0]]
+        return outputs, dict(zip(self.outputs, gradients, strict=False))
+
+    def _solution(self, x: Array, streams: list[Any], count: int) -> Any:
         from simopt.base import Solution
 
         solution = Solution(self.point(x), self.problem)
         solution.attach_rngs(streams, copy=False)
         self.problem.simulate(solution, count)
+        return solution
+
+    def _rows(self, solution: Any, count: int) -> Array:
         sides = [np.array(solution.stoch_constraints)[:count]] if len(self.outputs) > 1 else []
         return np.hstack([np.array(solution.objectives)[:count], *sides])
-
-    def simulate(self, x: Array, streams: list[Any]) -> dict[str, float]:
-        # The start is always simulated: CNTNEWS-1's breaks its own strict bound.
-        if not (np.array_equal(x, self.start) or self.problem.check_deterministic_constraints(self.point(x))):
-            raise UnusableOutputs("the point breaks the problem's deterministic constraints")
-        return dict(zip(self.outputs, self.replicate(x, streams)[0].tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -93,15 +105,22 @@ class SimOptModel:
 
     name: str
     factors: Mapping[str, Any]
+    jac: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"name": self.name, "factors": self.factors}
+        return {"name": self.name, "factors": self.factors} | ({"jac": True} if self.jac else {})
 
-    def __call__(self, x: Array, run: Run) -> dict[str, float]:
-        return self.adapter.simulate(x, [run.stream(i) for i in range(self.adapter.problem.model.n_rngs)])
+    def __call__(self, x: Array, run: Run) -> Any:
+        streams = [run.stream(i) for i in range(self.adapter.problem.model.n_rngs)]
+        return self.adapter.simulate(x, streams, self.jac)
+
+    def _with_jacobian(self) -> "SimOptModel":
+        if not self.adapter.problem.gradient_available:
+            raise ProblemError(f"jac: {self.name} gives no gradients; remove it")
+        return replace(self, jac=True)
 
     def _with_parameters(self, values: Mapping[str, Any]) -> "SimOptModel":
-        return SimOptModel(self.name, {**self.factors, **values}) if values else self
+        return replace(self, factors={**self.factors, **values}) if values else self
 
     @cached_property
     def adapter(self) -> Adapter:

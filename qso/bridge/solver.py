@@ -17,6 +17,7 @@ from qso.master import Master
 class _Factors(SolverConfig):  # type: ignore[misc]
     method: str = Field(default="auto", description="qso's method")
     replications: int = Field(default=0, ge=0, description="replications per solution; 0 leaves it to qso")
+    jac: bool = Field(default=False, description="use the problem's own gradients, if it has any")
     options: dict = Field(default={}, description="the method's options")  # type: ignore[type-arg]
 
 
@@ -34,9 +35,10 @@ class SimOptSolver(Solver):  # type: ignore[misc]
 
     def solve(self, problem: Any) -> None:
         adapter, factors = Adapter(problem), self.config
+        jac = factors.jac and problem.gradient_available
         addresses: dict[bytes, list[tuple[int, ...]]] = {}
 
-        def simulate(x: Array, run: Run) -> dict[str, float]:
+        def simulate(x: Array, run: Run) -> Any:
             if (
                 x.tobytes() not in addresses
             ):  # without common random numbers, each solution moves the streams on
@@ -47,7 +49,7 @@ class SimOptSolver(Solver):  # type: ignore[misc]
             streams = [
                 Stream(s_ss_sss_index=[s, ss, sss + run.replication]) for s, ss, sss in addresses[x.tobytes()]
             ]
-            return adapter.simulate(x, streams)
+            return adapter.simulate(x, streams, jac)
 
         def recommend(x: Array) -> None:
             self.recommended_solns.append(Solution(adapter.point(x), problem))
@@ -75,5 +77,6 @@ class SimOptSolver(Solver):  # type: ignore[misc]
                 workers=master,
                 validate=0,
                 callback=lambda step: recommend(step.x),
+                jac=jac,
                 options=factors.options,
             )

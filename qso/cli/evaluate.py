@@ -12,7 +12,7 @@ from qso.cli.progress import notices, progress
 from qso.cli.terminal import Request, output_to
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, at
-from qso.core.messages import Failure, Outcome, Task
+from qso.core.messages import Failure, PlainOutcome, Task
 from qso.core.outputs import labelled
 from qso.core.problem import Problem
 from qso.core.variables import Variables
@@ -86,7 +86,7 @@ def replications_of(case: Opened, wanted: int) -> int:
     return 1
 
 
-def tell_failures(outcomes: list[Outcome]) -> int:
+def tell_failures(outcomes: list[PlainOutcome]) -> int:
     if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
         counts = f"{len(failures)} of {len(outcomes)} simulations failed"
         print(f"qso: {counts}; the first: {failures[0].message}", file=sys.stderr)
@@ -95,7 +95,7 @@ def tell_failures(outcomes: list[Outcome]) -> int:
 
 def simulate_points(
     case: Opened, simulator: Simulator, columns: Variables, points: Array, replications: int
-) -> list[Outcome]:
+) -> list[PlainOutcome]:
     study, names = case.study, list(columns)
     tasks = [Task(tuple(x), study.settings.seed, r) for x in points.tolist() for r in range(replications)]
     problem = {"name": case.request.study.name, "lower": points.min(axis=0), "upper": points.max(axis=0)}
@@ -116,5 +116,5 @@ def simulate_points(
     return outcomes
 
 
-def named(outcome: Outcome) -> dict[str, float]:
+def named(outcome: PlainOutcome) -> dict[str, float]:
     return {} if isinstance(outcome, Failure) else labelled(outcome)

@@ -19,7 +19,7 @@ from qso.cli.opened import opened
 from qso.cli.overwriting import refuse_to_overwrite
 from qso.cli.terminal import Request, output_to
 from qso.core.errors import ProblemError, at
-from qso.core.messages import Failure, Outcome
+from qso.core.messages import Failure, PlainOutcome
 from qso.core.outputs import Layout, by_name
 from qso.core.variables import Coding, Variables
 from qso.formats.spreadsheet import write_csv
@@ -53,7 +53,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
             varied = Varied(study.simulator, swept)
             identity = study.simulator.identify() | levels
             simulator = replace(
-                study.simulator, function=varied, takes_run=True, identity=identity, variables=None
+                study.simulator, function=varied, takes_run=True, identity=identity, variables=None, jac=None
             )
             codings = Variables(
                 {f.name: f.coding or Coding(whole=f.whole or f.categorical, log=f.log) for f in factors}
@@ -102,7 +102,7 @@ def sweep_study(request: Request, output: Path | None) -> int:
 
 
 def _feasibility(
-    conditions: Conditions, factors: list[Factor], points: list[list[Any]], outcomes: list[Outcome]
+    conditions: Conditions, factors: list[Factor], points: list[list[Any]], outcomes: list[PlainOutcome]
 ) -> list[str | None]:
     """A cell for each point, which is empty if a failure or a risk leaves the matter open."""
     if names := {name for y in outcomes if not isinstance(y, Failure) for name in by_name(y)}:
@@ -124,7 +124,7 @@ def _feasibility(
     return cells
 
 
-def _mean(outcomes: list[Outcome]) -> dict[str, Any]:
+def _mean(outcomes: list[PlainOutcome]) -> dict[str, Any]:
     if len(good := [y for y in outcomes if not isinstance(y, Failure)]) < len(outcomes):
         return {}
     layout = Layout.of(good[0])

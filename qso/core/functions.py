@@ -42,7 +42,7 @@ class ProblemFunctions:
             if size != 1 and i < problem.objectives - 1:
                 raise ProblemError(f"{self._labels[i]} must return one number, but returned {size}")
             name = constraint.name or self._labels[i]
-            entry = "[{}]" if set(name).isdisjoint("<=>≤≥") else ", entry {}"
+            entry = ", entry {}" if problem.variables and not set(name).isdisjoint("<=>≤≥") else "[{}]"
             self.names += [name + entry.format(k) * (size > 1) for k in range(size)]
             sides.append(limits(self._labels[i], constraint.lower, constraint.upper, size))
         self.lower, self.upper = map(np.concatenate, zip(*sides, strict=True))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from qso.core.jacobian import Differentiated
 from qso.core.outputs import Outputs
 
 
@@ -28,7 +29,8 @@ class Failure(NamedTuple):
         return self.message.partition("\n")[0]
 
 
-Outcome = Outputs | Failure
+Outcome = Outputs | Differentiated | Failure
+PlainOutcome = Outputs | Failure
 
 
 class Needs(NamedTuple):

@@ -62,6 +62,7 @@ def minimize(
     asynchronous: bool = False,
     time_limit: float | str | None = None,
     risks: Mapping[str, Risk] | None = None,
+    jac: bool = False,
 ) -> Result:
     """Minimise objective(x, y), where y is the mean of the simulator's outputs at x.
 
@@ -92,6 +93,7 @@ def minimize(
         asynchronous: Give each free worker a new simulation at once. The answer then depends on their order.
         time_limit: Seconds, or a text such as "8h", validation included. On SLURM, what the job has left.
         risks: Further outputs, by name: `qso.quantile`, `qso.probability`, `qso.std` or `qso.expectation`.
+        jac: Whether the simulator returns (outputs, their Jacobian), with NaN for an entry that is unknown.
     """
     return _solve(
         simulate,
@@ -102,6 +104,7 @@ def minimize(
         callback=callback,
         warm_start=warm_start,
         failure_value=failure_value,
+        jac=jac,
         budget=budget,
         method=method,
         replications=replications,
@@ -188,19 +191,24 @@ def _solve(
     callback: Callable[[Step], object] | None = None,
     warm_start: Any = None,
     failure_value: float | None = None,
+    jac: bool = False,
     **others: Any,
 ) -> Any:
     started, settings = time.monotonic(), Settings.stated(**others)
-    simulator, problem = stated_problem(Simulator.of(simulate), problem, x0, warm_start, failure_value)
+    simulator, problem = stated_problem(Simulator.of(simulate), problem, x0, warm_start, failure_value, jac)
     where = None if run_dir is None else Path(run_dir).absolute()
     context = Context(workers, where, time_limit=time_limit_for(settings, started))
     return optimise(simulator, problem, settings, context, callback)
 
 
 def stated_problem(
-    simulator: Simulator, problem: Problem, x0: Any, warm_start: Any, failure_value: float | None
+    simulator: Simulator, problem: Problem, x0: Any, warm_start: Any, failure_value: float | None, jac: Any
 ) -> tuple[Simulator, Problem]:
     """Each with what it has to know of the other."""
+    if not isinstance(jac, bool | np.bool_ | None):
+        raise ProblemError(
+            f"jac: must be True or False, not {jac!r}; with True the simulator returns (outputs, Jacobian)"
+        )
     simulator = simulator.with_failure_value(failure_value)
     names = (
         problem.variables or (simulator.inputs and simulator.inputs.variables) or tuple(fields_of(x0) or ())
@@ -210,7 +218,7 @@ def stated_problem(
     simulator, problem = simulator.for_problem(replace(problem, warm_start=earlier), needed)
     for warning in simulator.inputs.warnings(problem.start.size) if simulator.inputs else ():
         logging.getLogger("qso").warning("%s", warning)
-    return simulator, problem
+    return simulator.with_jacobian(problem) if jac else simulator, problem
 
 
 def _needed(problem: Problem, simulator: Simulator) -> frozenset[str] | None:

@@ -18,11 +18,12 @@ from qso import worker
 from qso.core.derived import derived
 from qso.core.errors import JournalError, ProblemError, listed, whole
 from qso.core.functions import ProblemFunctions
-from qso.core.messages import Attempt, Failure, Outcome, Task
-from qso.core.outputs import Layout, UnusableOutputs, checked
+from qso.core.jacobian import outputs_of
+from qso.core.messages import Attempt, Failure, Outcome, PlainOutcome, Task
+from qso.core.outputs import Layout, UnusableOutputs
 from qso.core.problem import Function, Problem
 from qso.core.result import Result, Step
-from qso.core.returned import NotNumbers, plain
+from qso.core.returned import NotNumbers
 from qso.core.risk import Risk
 from qso.core.streams import Run
 from qso.driver.api import stated_problem
@@ -101,6 +102,7 @@ class Optimizer:
         asynchronous: bool | None = None,
         time_limit: float | str | None = None,
         risks: Mapping[str, Risk] | None = None,
+        jac: bool = False,
     ) -> None:
         if callable(x0):
             raise ProblemError("x0: an Optimizer takes no simulator, so its first argument is the start")
@@ -119,7 +121,7 @@ class Optimizer:
         limit = TimeLimit(settings.time_limit, time.monotonic()) if settings.time_limit else None
         simulator = Simulator(_elsewhere, bool(stochastic), bool(stochastic), {"the caller": "ask and tell"})
         problem = Problem.stated(x0, bounds, objective, constraints, integers, log, risks)
-        simulator, problem = stated_problem(simulator, problem, x0, warm_start, failure_value)
+        simulator, problem = stated_problem(simulator, problem, x0, warm_start, failure_value, jac)
         where = None if run_dir is None else Path(run_dir).resolve()
         if where and (earlier := _open.get(where)):  # as when a notebook's cell is run again
             earlier.close()
@@ -193,10 +195,10 @@ class Optimizer:
             return [self._trial(number) for number in self._out]
 
     def tell(self, trial: Trial | int, outputs: Any) -> None:
-        """`outputs` are in any form that a simulator may return. NaN is a failure."""
+        """`outputs` are in any form that a simulator may return: with `jac`, a pair. NaN is a failure."""
         outcome: Outcome
         try:
-            outcome = checked(plain(outputs), self._simulator.needed, self._simulator.failure_value)
+            outcome = self._simulator.read(outputs)
         except NotNumbers as error:
             raise ProblemError(f"outputs: {error}; the trial is still out") from None
         except UnusableOutputs as error:
@@ -246,14 +248,14 @@ class Optimizer:
             if not out:
                 raise ProblemError(f"trial {number} has had its result already")
             with self._searching():
-                self._try_objective(out.task, outcome)
+                self._try_objective(out.task, outputs_of(outcome))
                 _, name, platform = worker.hello()
                 attempt = Attempt(number, outcome, True, name, platform, out.since, time.time() - out.since)
                 self._run.tell([(out.task, attempt)])
             del self._out[number]
             self._unclaimed = [other for other in self._unclaimed if other != number]
 
-    def _try_objective(self, task: Task, outcome: Outcome) -> None:
+    def _try_objective(self, task: Task, outcome: PlainOutcome) -> None:
         """A mistyped name can be told again now, but would stay in the journal for good."""
         if not isinstance(outcome, Failure) and not np.isnan(Layout.of(outcome).vector(outcome)).any():
             try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.functions import ProblemFunctions
-from qso.core.messages import Failure, Outcome
+from qso.core.messages import Failure, PlainOutcome
 from qso.core.outputs import Layout
 from qso.core.problem import Problem
 from qso.driver.validate import function_intervals
@@ -17,7 +17,7 @@ from qso.solvers.store import VALIDATION
 LOOKS = (20, 40, 80, 160, 320)
 """The replications after which a candidate is judged, for as long as it is in doubt."""
 
-Simulate = Callable[[list[tuple[int, int]]], Asking[list[Outcome]]]
+Simulate = Callable[[list[tuple[int, int]]], Asking[list[PlainOutcome]]]
 Cases = Mapping[int, tuple[Problem, Array]]
 """By candidate: the problem that holds its constraints, and its point."""
 

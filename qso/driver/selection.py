@@ -12,7 +12,7 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, QsoError, SimulationError, whole
-from qso.core.messages import Failure, Outcome, Task
+from qso.core.messages import Failure, PlainOutcome, Task
 from qso.core.outputs import LARGEST, Indexed, Layout
 from qso.core.result import Selection
 from qso.core.streams import Run
@@ -97,9 +97,9 @@ def choose_best(
     if rule.budget is not None and rule.budget < least:
         raise ProblemError(f"budget: a first look at {len(rivals)} candidates takes {least} simulations")
     budget = rule.budget or math.inf
-    done: dict[tuple[int, int], Outcome] = {}
+    done: dict[tuple[int, int], PlainOutcome] = {}
 
-    def simulate(wanted: list[tuple[int, int]]) -> Asking[list[Outcome]]:
+    def simulate(wanted: list[tuple[int, int]]) -> Asking[list[PlainOutcome]]:
         if new := [pair for pair in wanted if pair not in done]:
             outcomes = yield from gather([Task((float(i),), context.seed, r) for i, r in new])
             done.update(zip(new, outcomes, strict=True))

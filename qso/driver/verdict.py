@@ -98,6 +98,8 @@ def judged(search: Search, space: Space, stop: Stop) -> Result:
         status, message = _by_the_gap(search, gap.spread(samples), bound, reason, stop.settled)
     if untried := gap.untried_choices(search, space):
         message += f"; {untried} of the choices were never tried"
+    if search.distrusted:
+        message += f"; {search.disagreement(search.distrusted)}"
     if not search.plan.stochastic:
         status, message = _by_its_own_values(search, status, message)
     if _never_changed(search):

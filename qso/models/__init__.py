@@ -25,7 +25,7 @@ __all__ = [
 class Model:
     """A simulator, and what can be known about it without running it."""
 
-    simulate: Callable[..., dict[str, float]]
+    simulate: Callable[..., Any]
     outputs: tuple[str, ...]
     dimension: Callable[[Mapping[str, Any]], int | None]
     """The number of variables needed, given the parameters that the user set. None if it is not fixed."""
@@ -40,7 +40,16 @@ class Model:
     def parameters(self) -> dict[str, Any]:
         """With their defaults."""
         arguments = inspect.signature(self.simulate).parameters.values()
-        return {each.name: each.default for each in arguments if each.kind is each.KEYWORD_ONLY}
+        return {
+            each.name: each.default
+            for each in arguments
+            if each.kind is each.KEYWORD_ONLY and each.name != "jac"
+        }
+
+    @property
+    def gradients(self) -> bool:
+        """Whether it gives its own, with `jac`."""
+        return "jac" in inspect.signature(self.simulate).parameters
 
 
 MODELS: dict[str, Model] = {

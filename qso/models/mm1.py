@@ -1,7 +1,7 @@
 """The M/M/1 queue: Poisson arrivals at one exponential server, first come, first served."""
 
 from math import inf
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,13 @@ _ARRIVALS, _SERVICE = range(2)  # sources of randomness
 
 
 def simulate(
-    x: ArrayLike, run: "Run", *, arrival_rate: float = 3.0, customers: int = 1_000_000
-) -> dict[str, float]:
+    x: ArrayLike, run: "Run", *, arrival_rate: float = 3.0, customers: int = 1_000_000, jac: bool = False
+) -> Any:
     """The mean time in system at service rate `x[0]`, leaving out the first 1% of customers.
 
     The long-run value is 1 / (x[0] - arrival_rate). A server too slow for that has none, but a
-    finite run of it still has a finite mean.
+    finite run of it still has a finite mean. With `jac`, it also returns the derivative by infinitesimal
+    perturbation analysis.
     """
     rates = np.asarray(x, dtype=float)
     if rates.shape != (1,):
@@ -39,5 +40,12 @@ def simulate(
     # reflected at zero: the free walk less its lowest point so far.
     walk = np.zeros(customers)
     np.cumsum(service[:-1] - gaps, out=walk[1:])
-    in_system = walk - np.minimum.accumulate(walk) + service
-    return {"wait": float(in_system[customers // 100 :].mean())}
+    lowest, counted = np.minimum.accumulate(walk), slice(customers // 100, None)
+    outputs = {"wait": float((walk - lowest + service)[counted].mean())}
+    if not jac:
+        return outputs
+
+    # A customer leaves after all the service of the busy period so far, and that goes as 1 / rate.
+    served = np.cumsum(service)
+    before_the_period = np.maximum.accumulate(np.where(walk == lowest, served - service, 0.0))
+    return outputs, {"wait": [-float((served - before_the_period)[counted].mean() / rates[0])]}

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -12,7 +13,8 @@ import numpy as np
 
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError
-from qso.core.outputs import Outputs, checked
+from qso.core.jacobian import Differentiated, as_pair, outputs_of, read_jacobian
+from qso.core.outputs import Layout, Outputs, checked
 from qso.core.problem import Problem
 from qso.core.returned import plain
 from qso.core.streams import Run
@@ -39,6 +41,7 @@ class Simulator:
     failure_value: float | None = None
     variables: Variables | None = None  # where it is not handed x as it stands
     by_name: bool | None = None
+    jac: tuple[str, ...] | None = None  # if it returns a Jacobian too: the names of its columns
 
     @classmethod
     def of(cls, simulate: Any) -> "Simulator":
@@ -60,16 +63,27 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         """A journal's digest of a selection covers this state, so later fields count only where set."""
-        later = ("needed", "failure_value", "variables", "by_name")
+        later = ("needed", "failure_value", "variables", "by_name", "jac")
         return {name: value for name, value in vars(self).items() if name not in later or value is not None}
 
     def __call__(self, x: Array, run: Run) -> Outputs:
+        return outputs_of(self.outcome(x, run))
+
+    def outcome(self, x: Array, run: Run) -> Outputs | Differentiated:
         given: Any = x
         if self.variables and not self.external:
             given = self.variables.named(x)
             given = given if self.by_name else np.array(list(given.values()), float)
-        returned = self.function(given, run) if self.takes_run else self.function(given)
-        return checked(plain(returned), self.needed, self.failure_value)
+        return self.read(self.function(given, run) if self.takes_run else self.function(given))
+
+    def read(self, returned: Any) -> Outputs | Differentiated:
+        """Derivatives by a variable with a step become those by its count. A choice has none."""
+        if self.jac is None:
+            return checked(plain(returned), self.needed, self.failure_value)
+        returned, given = as_pair(returned)
+        outputs = checked(plain(returned), self.needed, self.failure_value)
+        steps = [np.nan if c.choices else c.step or 1 for c in (self.variables or {}).values()]
+        return Differentiated(outputs, read_jacobian(given, Layout.of(outputs), self.jac) * (steps or 1))
 
     @property
     def inputs(self) -> "Inputs | None":
@@ -112,6 +126,14 @@ class Simulator:
             raise ProblemError(f"failure_value: must be a number, not {value!r}")
         return replace(self, failure_value=float(value))
 
+    def with_jacobian(self, problem: Problem) -> "Simulator":
+        """It returns its Jacobian too, and is told so if it can be. This comes after `for_problem`."""
+        size = problem.start.size
+        names = (
+            self.inputs.names(size) if self.inputs else problem.variables or [f"x{i}" for i in range(size)]
+        )
+        return replace(self, function=asked_for_jacobian(self.function), jac=tuple(names))
+
     def with_parameters(self, values: Mapping[str, Any]) -> "Simulator":
         """For a study's simulator, which takes its parameters as keywords or knows how to change them."""
         change = getattr(self.function, "_with_parameters", None)
@@ -132,6 +154,16 @@ class Simulator:
 
     def identify_entries(self) -> dict[str, str]:
         return identify_entries(self.function) if self.identity is None else {}
+
+
+def asked_for_jacobian(function: Any) -> Callable[..., Any]:
+    """A function with an argument `jac` works its derivatives out only on request."""
+    if hasattr(type(function), "_with_jacobian"):
+        return function._with_jacobian()
+    with suppress(TypeError, ValueError):  # compiled functions may have no signature
+        if "jac" in inspect.signature(function).parameters:
+            return partial(function, jac=True)
+    return function
 
 
 def required_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -7,7 +7,8 @@ that are still out, in any order. It may ask for nothing, to wait for more. It e
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeVar
 
-from qso.core.messages import Outcome, Task
+from qso.core.jacobian import outputs_of
+from qso.core.messages import Outcome, PlainOutcome, Task
 
 T = TypeVar("T")
 
@@ -42,10 +43,10 @@ class Stop(NamedTuple):
     """Whether it had an answer by then, and was only making sure of it."""
 
 
-def gather(tasks: Sequence[Task], rounds: int = 1) -> Asking[list[Outcome]]:
-    """Wait for a whole batch, in a run that has no time limit."""
+def gather(tasks: Sequence[Task], rounds: int = 1) -> Asking[list[PlainOutcome]]:
+    """Wait for a whole batch, in a run that has no time limit and no use for Jacobians."""
     outcomes = dict((yield from whole_batch(list(dict.fromkeys(tasks)), rounds)).results)
-    return [outcomes[task] for task in tasks]
+    return [outputs_of(outcomes[task]) for task in tasks]
 
 
 def whole_batch(tasks: Sequence[Task], rounds: int) -> Asking[Told]:

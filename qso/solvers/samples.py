@@ -2,13 +2,14 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, Mask
 from qso.numerics.space import Space
+from qso.solvers.gradient_check import GradientCheck
 from qso.solvers.protocol import Asking
 from qso.solvers.search import Requests, Search, Waiting
 from qso.solvers.store import CLEAN_UP, EARLIER
@@ -20,6 +21,7 @@ Groups = Sequence[tuple[Points, range]]
 """Points z, with the sample path that they share."""
 
 _FILLS_IN_A_BATCH = 16  # at most, since choosing points one by one for many workers would take too long
+_LATEST = 4  # rows, that show which derivatives the simulator gives; one alone may lack some by chance
 
 
 class Sample(NamedTuple):
@@ -54,6 +56,8 @@ class Samples:
         self.paths = np.empty(0)
         """Each row's first replication, which names its path."""
         self.lengths = np.empty(0)
+        self.check = GradientCheck(search, space)
+        self._jacobians: list[Array | None] = []
         self.failed = np.empty((0, space.dimension))
         self.trials: list[Trial] = []
         self.unused_replication = 0
@@ -67,6 +71,21 @@ class Samples:
 
     def __getitem__(self, row: int) -> Sample:
         return Sample(self.x[row], self.z[row], self.y[row])
+
+    def jacobians(self, rows: Iterable[int]) -> Array:
+        """The simulator's own, by z. NaN stands for what is unknown or not trusted."""
+        unknown = np.full((self.y.shape[1], self.space.dimension), np.nan)
+        return self.check.trusted(
+            np.array([unknown if (own := self._jacobians[row]) is None else own for row in rows])
+        )
+
+    def known_derivatives(self) -> Mask:
+        """For each output in use and each entry of z, whether one of the latest rows has that derivative."""
+        if not self.search.store.has_jacobians:
+            return np.zeros((1, self.space.dimension), bool)
+        latest = [row for row, own in enumerate(self._jacobians) if own is not None][-_LATEST:] or [0]
+        known, used = np.asarray(np.isfinite(self.jacobians(latest)).any(axis=0)), self.search.functions.used
+        return known[used] if used.any() else known[:1] & False
 
     def new_path(self, length: int) -> range:
         self.unused_replication += length
@@ -119,6 +138,7 @@ class Samples:
                 self.search.functions.note_use(x, y)
                 self._rows[key] = len(self.x)
                 self.x.append(x)
+                self._jacobians.append(self.check.add(x, y, path))
                 rows.append((self.space.z_of_stored(x), y, values, path[0], len(path)))
                 self.trials.append(Trial(rows[-1][0], float(share), len(path), path[0]))
             else:
@@ -213,6 +233,16 @@ class SamplePath:
 
     def filling(self, choose: Callable[[int], Points]) -> Waiting:
         return self.samples.filling(self.replications, choose)
+
+    def gradients_prove_wrong(self, rng: np.random.Generator) -> Asking[bool]:
+        """A descent stops where the gradients vanish, and only the values can tell whether they should."""
+        samples = self.samples
+        if self.best is not None and samples.known_derivatives().any():
+            samples.search.explain("it checks the simulator's gradients along a short line")
+            used = samples.jacobians([self.best])[0, samples.search.functions.used]
+            yield from self.simulate(samples.check.line(samples.z[self.best], used, rng))
+            samples.check.judge()
+        return bool(samples.search.distrusted)
 
     def recommend_best(self, again: bool = False) -> None:
         samples, before = self.samples, self.best

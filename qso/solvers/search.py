@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qso.core.arrays import Array
+from qso.core.errors import listed
 from qso.core.functions import ProblemFunctions
 from qso.core.messages import Task
 from qso.core.problem import Problem
@@ -91,6 +92,8 @@ class Search:
         self.front: list[FrontPoint] = []
         """The answer of a trade-off. Its `history` follows the first objective."""
         self.fits: list[FitNote] = []
+        self.distrusted: set[int] = set()
+        """The outputs whose own gradients disagree with their values. All branches share it."""
         self.nfev = self.failures = 0
         self.limit = plan.budget - plan.reserve
         self.start: Array | None = None
@@ -249,6 +252,16 @@ class Search:
         else:
             logging.getLogger("qso").debug(f"after %d simulations: {decision}", self.nfev, *values)
 
+    def distrust(self, outputs: set[int]) -> None:
+        self.distrusted |= outputs
+        logging.getLogger("qso").warning("%s", self.disagreement(outputs))
+
+    def disagreement(self, outputs: set[int]) -> str:
+        layout = self.functions.layout
+        names = dict.fromkeys(layout.name_at(i) if layout.names else f"output {i}" for i in sorted(outputs))
+        of = f" of {listed(list(names), 5)}" * bool(layout.names or layout.size > 1)
+        return f"the simulator's gradients{of} disagree with its values, so they are no longer trusted"
+
     def copy(self) -> "Search":
         twin = copy.copy(self)
         twin.store, twin.history, twin.pending = self.store.copy(), list(self.history), dict(self.pending)
@@ -262,7 +275,7 @@ class Search:
         leg = _BRANCHES_IN_A_LEG * (self.leg + 1) + self._branches
         branch = Search(self.problem, plan, leg, self.store.copy())
         branch.start, branch._parent, branch._leads = start, self, leads
-        branch.free = min(self.free, batch)
+        branch.free, branch.distrusted = min(self.free, batch), self.distrusted
         return branch
 
     def _tasks(self, requests: Requests) -> dict[Task, None]:

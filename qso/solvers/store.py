@@ -11,9 +11,10 @@ import numpy as np
 from scipy.special import bdtrc
 
 from qso.core.arrays import Array
-from qso.core.derived import derived
+from qso.core.derived import derived, derived_jacobian
 from qso.core.errors import ProblemError
 from qso.core.functions import ProblemFunctions
+from qso.core.jacobian import Differentiated, outputs_of
 from qso.core.messages import Failure, Outcome, Task
 from qso.core.outputs import Layout, Outputs, UnusableOutputs, why_unusable
 from qso.core.problem import Problem
@@ -34,6 +35,13 @@ class Point:
     outputs: dict[int, Array | None] = field(default_factory=dict)
     risks: tuple[Risk, ...] = ()
     """Those of the last outputs, whose own statistics take the place of a mean."""
+    jacobians: dict[int, Array] = field(default_factory=dict)
+    """The simulator's own, by replication."""
+
+    def mean_jacobian(self, replications: Iterable[int]) -> Array | None:
+        """Of those that have one, if any."""
+        own = [self.jacobians[r] for r in replications if r in self.jacobians]
+        return np.mean(own, axis=0) if own else None
 
     def mean(self, replications: Iterable[int]) -> Array | None:
         """None if any of them is lacking: a mean of the survivors would not compare with other points'."""
@@ -46,6 +54,7 @@ class _Known(NamedTuple):
 
     layout: Layout
     y: Array
+    jacobian: Array | None
 
 
 class SampleStore:
@@ -54,6 +63,7 @@ class SampleStore:
         self.points: dict[tuple[float, ...], Point] = {}
         self.layout: Layout | None = None
         self.first_failure: Failure | None = None
+        self.has_jacobians = False
         self._functions: ProblemFunctions | None = None
         self._confirmed = False  # the layout is the simulator's, and not only the warm start's
         for x, outputs in problem.warm_start:
@@ -107,6 +117,10 @@ class SampleStore:
         known = ([y for y in point.outputs.values() if y is not None] for point in self.points.values())
         return all(np.array_equal(y, own[0], equal_nan=True) for own in known for y in own[1:])
 
+    def fails_by_chance(self) -> bool:
+        """Whether some point has both failed and succeeded."""
+        return any(len({y is None for y in point.outputs.values()}) > 1 for point in self.points.values())
+
     def _usual_failure_rate(self) -> float:
         """The median point's, among those that work at all."""
         shares = (np.mean([y is None for y in point.outputs.values()]) for point in self.points.values())
@@ -115,7 +129,8 @@ class SampleStore:
     def copy(self) -> "SampleStore":
         twin = copy.copy(self)
         twin.points = {
-            key: Point(point.x, dict(point.outputs), self.risks) for key, point in self.points.items()
+            key: Point(point.x, dict(point.outputs), self.risks, dict(point.jacobians))
+            for key, point in self.points.items()
         }
         twin._functions = None
         return twin
@@ -124,28 +139,33 @@ class SampleStore:
         """Returns whether the simulation succeeded."""
         if isinstance(outcome, _Known):
             self.layout, self._confirmed = outcome.layout, True
-            self._put(x, replication, outcome.y)
+            self._put(x, replication, outcome.y, outcome.jacobian)
             return True
         if not (self._confirmed or isinstance(outcome, Failure)):
-            self._confirm(np.array(x), self._derived(np.array(x), outcome))
+            self._confirm(np.array(x), self._derived(np.array(x), outputs_of(outcome)))
         if isinstance(outcome := self.judged(np.array(x), outcome), Failure):
             self.first_failure = self.first_failure or outcome
-        self._put(
-            x, replication, None if isinstance(outcome, Failure) else self._vector(np.array(x), outcome)
-        )
-        return not isinstance(outcome, Failure)
+            self._put(x, replication, None)
+            return False
+        y, jacobian = self._vector(np.array(x), outputs_of(outcome)), None
+        if isinstance(outcome, Differentiated) and self.layout:
+            jacobian = derived_jacobian(self._problem, self.layout, outcome)
+        self._put(x, replication, y, jacobian)
+        return True
 
     def outcome(self, task: Task) -> Any:
         """For the `add` of a copy."""
-        y = self.points[task.x].outputs[task.replication]
-        return Failure("output", "it failed") if y is None or not self.layout else _Known(self.layout, y)
+        point = self.points[task.x]
+        if (y := point.outputs[task.replication]) is None or not self.layout:
+            return Failure("output", "it failed")
+        return _Known(self.layout, y, point.jacobians.get(task.replication))
 
     def judged(self, x: Array, outcome: Outcome) -> Outcome:
         """A simulation has failed if the objective or a constraint depends on an output that it lacks."""
         if isinstance(outcome, Failure):
             return outcome
         try:
-            own = Layout.of(outputs := derived(self._problem, x, outcome))
+            own = Layout.of(outputs := derived(self._problem, x, outputs_of(outcome)))
             y = (layout := self.layout or own).vector(outputs)
         except (UnusableOutputs, ProblemError) as error:  # at first `add` raises it, once it is journalled
             return Failure("output", str(error)) if self._confirmed else outcome
@@ -185,10 +205,14 @@ class SampleStore:
         assert self.layout
         return self.layout.vector(self._derived(x, outputs))
 
-    def _put(self, x: tuple[float, ...], replication: int, y: Array | None) -> None:
+    def _put(
+        self, x: tuple[float, ...], replication: int, y: Array | None, jacobian: Array | None = None
+    ) -> None:
         if x not in self.points:
             self.points[x] = Point(np.array(x), risks=self.risks)
         self.points[x].outputs[replication] = y
+        if jacobian is not None:
+            self.points[x].jacobians[replication], self.has_jacobians = jacobian, True
 
 
 def _why_missing(layout: Layout, own: Layout, position: int) -> str:

@@ -11,7 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from qso.core.errors import JournalError
+from qso.core.jacobian import Differentiated, outputs_of
 from qso.core.messages import Attempt, Failure, Outcome, Task
 from qso.core.outputs import NamedList, Outputs
 from qso.storage import backlog, locks, schema
@@ -123,14 +126,19 @@ class Reader:
 
     def simulations(self, up_to: float = math.inf) -> Iterator[Simulation]:
         """The final attempts in the order of their ends, read in pages so as not to hold the writer up."""
+        own = "(SELECT jacobian FROM jacobians WHERE attempt = id)" if self._has("jacobians") else "NULL"
         sql = (
-            "SELECT id, round, x, replication, outputs, failure, error FROM attempts"
+            f"SELECT id, round, x, replication, outputs, failure, error, {own} FROM attempts"
             f" WHERE final AND id > ? AND id <= ? ORDER BY id LIMIT {_PAGE}"
         )
         last, sequence = 0, bool(self.fact(_SEQUENCE))
         while rows := self.query(sql, last, up_to):
-            for last, round_, x, replication, outputs, failure, error in rows:
-                outcome = Failure(failure, error) if outputs is None else decode_outputs(outputs, sequence)
+            for last, round_, x, replication, outputs, failure, error, jacobian in rows:
+                outcome: Outcome = (
+                    Failure(failure, error) if outputs is None else decode_outputs(outputs, sequence)
+                )
+                if jacobian:
+                    outcome = Differentiated(outputs_of(outcome), np.array(json.loads(jacobian), float))
                 yield Simulation(last, round_, tuple(json.loads(x)), replication, outcome)
 
     def recommendations(self) -> list[Recommendation]:
@@ -148,7 +156,7 @@ class Reader:
 
     def fits(self) -> list[tuple[float | None, ...]]:
         """Those of the last leg: nfev, radius, R², W² and skewness."""
-        if not self.query("SELECT 1 FROM sqlite_master WHERE name = 'fits'"):
+        if not self._has("fits"):
             return []
         columns = "nfev, radius, r_squared, w_squared, skewness"
         return self.query(f"SELECT {columns} FROM fits WHERE leg = ? ORDER BY nfev", self.leg().number)
@@ -166,6 +174,9 @@ class Reader:
         }
         (row,) = self.query(f"SELECT {', '.join(columns.values())} FROM attempts")
         return dict(zip(columns, row, strict=True))
+
+    def _has(self, table: str) -> bool:
+        return bool(self.query("SELECT 1 FROM sqlite_master WHERE name = ?", table))
 
     def _check_format(self, create: bool) -> None:
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):
@@ -254,14 +265,18 @@ class Journal(Reader):
         self._write(*(("fact", (name, json.dumps(value))) for name, value in facts.items()))
 
     def record(self, round_: int, attempts: Iterable[tuple[Task, Attempt]]) -> None:
-        rows = []
-        for task, (_, outcome, *details) in attempts:
+        changes: list[Change] = []
+        for task, (_, whole, *details) in attempts:
+            outcome = outputs_of(whole)
             if isinstance(outcome, NamedList) and not self._sequence:  # JSON has no such thing
                 self.state(**{_SEQUENCE: True})
                 self._sequence = True
             result = (None, *outcome) if isinstance(outcome, Failure) else (_encode(outcome), None, None)
-            rows.append((round_, json.dumps(task.x), task.replication, *map(_storable, result), *details))
-        self._write(*(("attempt", row) for row in rows))
+            row = (round_, json.dumps(task.x), task.replication, *map(_storable, result), *details)
+            changes.append(("attempt", row))
+            if isinstance(whole, Differentiated):
+                changes += [("add jacobians", ()), ("jacobian", (_encode(whole.jacobian.tolist()),))]
+        self._write(*changes)
 
     def recommend(self, position: int, step: Recommendation) -> None:
         """Record a leg's recommendation, unless a replay is only repeating it."""

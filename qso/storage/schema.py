@@ -11,6 +11,7 @@ CREATE TABLE IF NOT EXISTS steps (
     leg INTEGER NOT NULL, position INTEGER NOT NULL,
     results INTEGER NOT NULL, free INTEGER NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (leg, position)
 )"""
+_JACOBIANS = "CREATE TABLE IF NOT EXISTS jacobians (attempt INTEGER PRIMARY KEY, jacobian TEXT NOT NULL)"
 SCHEMA = f"""
 BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -43,6 +44,8 @@ _STATEMENTS = {
     "fact": "INSERT OR REPLACE INTO facts VALUES (?, ?)",
     "leg": "INSERT INTO legs SELECT (SELECT COUNT(*) FROM legs), COALESCE(MAX(id), 0), ?, ? FROM attempts",
     "attempt": "INSERT INTO attempts VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    "add jacobians": _JACOBIANS,
+    "jacobian": "INSERT INTO jacobians SELECT MAX(id), ? FROM attempts",
     "reopen failures": "UPDATE attempts SET final = 0"
     " WHERE id > (SELECT COALESCE(MAX(id), 0) FROM attempts WHERE outputs IS NOT NULL)",
     "recommendation": "INSERT INTO recommendations VALUES (?, ?, ?, ?, ?, ?, ?, ?)",

@@ -134,6 +134,9 @@ def build_study(document: Document, folder: Path, failures: Path | None = None) 
         problem = replace(problem, log=(False,) * len(variables), units=units)
     in_expressions = frozenset(name for name in document.simulator.parameters if normal(name) in words)
     simulator, problem = simulator.for_problem(problem, needed, in_expressions)
+    if document.simulator.jac or solver.jac:
+        with at("simulator", "."):
+            simulator = simulator.with_jacobian(problem)
     warnings = [doubt for text in stated for doubt in doubtful_commas(text)]
     warnings += simulator.inputs.warnings(len(variables)) if simulator.inputs else ()
     return Study(document, simulator, problem, settings, warnings)

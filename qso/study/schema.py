@@ -42,6 +42,7 @@ class SimulatorSection(Section):
     retries: int = Field(default=2, ge=0)
     failure_value: float | None = None
     by_name: bool = False
+    jac: bool = False
     parameters: dict[str, Any] = Field(default_factory=dict)
     files: Texts = Field(default_factory=list)
     cpus: float = Field(default=1, gt=0, allow_inf_nan=False)
@@ -208,6 +209,7 @@ class SolverSection(Section):
     options: dict[str, Any] = Field(default_factory=dict)
     timeout: Duration | None = None
     asynchronous: bool = False
+    jac: bool = False
     time_limit: Duration | None = None
     workers: int = Field(default=-1, ge=-1)
     run_dir: str | None = None

@@ -63,6 +63,8 @@ def build_simulator(
         function, outputs = _built_in(
             section, np.array(list(document.codings.relaxed(start).values()), float)
         )
+        if (section.jac or document.solver.jac) and not MODELS[section.model].gradients:
+            raise ProblemError(f"simulator.jac: the model {section.model!r} gives no gradients; remove it")
         identity = {"the model": section.model}
     else:
         with at("simulator.python"):

@@ -14,17 +14,18 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from qso.core.errors import ProblemError, SimulationError, at, positive, suggest
-from qso.core.outputs import Outputs, UnusableOutputs
+from qso.core.outputs import Layout, Outputs, UnusableOutputs
 from qso.core.problem import point
 from qso.core.streams import Run
 from qso.formats.text import decode_leniently
 from qso.simulators import workdir
+from qso.simulators.external import gradients
 from qso.simulators.external.columns import SeriesColumns
 from qso.simulators.external.failures import Evidence, explained, how_it_ended
 from qso.simulators.external.inputs import Inputs, Template, Texts
 from qso.simulators.external.placeholders import Text
 from qso.simulators.external.program import CheckpointWatch, Ended, run_program
-from qso.simulators.external.protocols import FILE_NAMES
+from qso.simulators.external.protocols import FILE_NAMES, derivative_variables
 from qso.simulators.external.reader import Reader
 from qso.simulators.external.staging import StagedFiles
 from qso.simulators.external.tokens import Unreadable
@@ -154,7 +155,7 @@ class Command:
         self._inputs.check()
         self._identity = self._identify(env, dict(patterns or {}))
 
-    def __call__(self, x: ArrayLike, run: Run | None = None) -> Outputs:
+    def __call__(self, x: ArrayLike, run: Run | None = None) -> Any:
         """Run the program once, in this process's care."""
         run, inputs = run or Run(), self._inputs
         variables = inputs.named(point("x", x).tolist())
@@ -170,7 +171,8 @@ class Command:
             self._prepare(folder, contents)
             ended = self._execute(arguments, folder, added, run)
             self._check_status(folder, ended)
-            return self._read(folder, ended, run._notes)
+            outputs = self._read(folder, ended, run._notes)
+            return (outputs, self._jacobian(folder, ended, outputs, variables)) if inputs.jac else outputs
         except (Unreadable, UnusableOutputs) as error:
             kind = UnusableOutputs if isinstance(error, UnusableOutputs) else SimulationError
             message = explained(str(error), arguments, ended, folder / inputs.output_file)
@@ -192,6 +194,15 @@ class Command:
 
     def _with_parameters(self, values: Mapping[str, Any]) -> "Command":
         return self._with(self._reader.needed, parameters={**self._inputs.parameters, **values})
+
+    def _with_jacobian(self) -> "Command":
+        if (protocol := self._inputs.protocol) not in ("json", "dakota"):
+            raise ProblemError(
+                f'jac: the {protocol} protocol has no gradients; use protocol = "json" or "dakota"'
+            )
+        twin = self._with(self._reader.needed, jac=True)
+        twin._reader = replace(twin._reader, ignored=gradients.KEYS)
+        return twin
 
     def _counting_matches(self) -> "Command":
         twin = copy.copy(self)
@@ -297,6 +308,15 @@ class Command:
         numbers: Any = self._read_numbers(text_of(None), notes) if self._reader.names else {}
         found = numbers | self._series.read(text_of, self._reader.needed, notes)
         return {name: found[name] for name in self._names or ()} | found
+
+    def _jacobian(self, folder: Path, ended: Ended, outputs: Any, variables: Mapping[str, Any]) -> Any:
+        text, notation = self._text(folder, ended, None), self._reader.notation
+        if self._inputs.protocol == "json":
+            return gradients.from_json(text, outputs, notation)
+        names = self._reader.names
+        count = len(names) if names else Layout.of(outputs).size
+        rows = gradients.from_dakota(text, count, derivative_variables(variables), notation)
+        return dict(zip(names, rows, strict=True)) if names and rows else rows
 
     def _text(self, folder: Path, ended: Ended, file: str | None) -> str:
         """Of a file that the program wrote, or else of its results."""

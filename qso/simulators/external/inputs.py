@@ -106,6 +106,8 @@ class Inputs:
     """The parameters that the objective or a constraint uses, and that need not be meant for the program."""
     in_driver: frozenset[str] = frozenset()
     """The parameters whose names stand in the program or its files."""
+    jac: bool = False
+    """Whether the program is asked for gradients."""
 
     def names(self, size: int) -> tuple[str, ...]:
         if self.variables and len(self.variables) != size:
@@ -133,10 +135,14 @@ class Inputs:
         self, variables: Mapping[str, float], values: Mapping[str, Any], outputs: Sequence[str]
     ) -> str:
         if self.protocol == "json":
-            return protocols.json_text(variables, self.parameters, values["seed"], values["replication"])
+            return protocols.json_text(
+                variables, self.parameters, values["seed"], values["replication"], self.jac
+            )
         if self.protocol == "dakota":
             labels = outputs or ("obj_fn_1",)
-            return protocols.dakota_text(variables, self.state, labels, values["seed"], self.aprepro)
+            return protocols.dakota_text(
+                variables, self.state, labels, values["seed"], self.aprepro, self.jac
+            )
         return protocols.values_text(variables, " " if self.protocol == "nomad" else "\n")
 
     def rounding(self, size: int) -> tuple[Rounding, ...]:

@@ -290,7 +290,7 @@ def pairs_in(line: str, notation: Notation) -> Iterator[tuple[str, Any]]:
 def json_object(text: str) -> Any:
     """An object is a tuple of its entries. Raises ValueError or RecursionError."""
     # C's printf writes nan and inf, which JSON has no words for.
-    text = re.sub(r"(?i)(?<=:)\s*(-?nan(\(\w*\))?|-?inf)(?=\s*[,}])", "NaN", text)
+    text = re.sub(r"(?i)(?<=[:,\[])\s*(-?nan(\(\w*\))?|-?inf)(?=\s*[,}\]])", "NaN", text)
     return json.loads(text, object_pairs_hook=tuple, parse_int=float)
 
 

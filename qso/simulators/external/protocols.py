@@ -17,20 +17,26 @@ FILE_NAMES = {
 }
 """Of each protocol's input and results."""
 
+_VALUE, _GRADIENT = 1, 2  # the bits of Dakota's active set vector
+
 
 def values_text(variables: Mapping[str, float], separator: str) -> str:
     return separator.join(map(written, variables.values())) + "\n"
 
 
 def json_text(
-    variables: Mapping[str, float], parameters: Mapping[str, Any], seed: int, replication: int
+    variables: Mapping[str, float],
+    parameters: Mapping[str, Any],
+    seed: int,
+    replication: int,
+    jac: bool = False,
 ) -> str:
     variables, parameters = (
         {name: float(written(v)) if isinstance(v, float) else v for name, v in values.items()}
         for values in (variables, parameters)
     )
     content = {"variables": variables, "parameters": parameters, "seed": seed, "replication": replication}
-    return json.dumps(content, default=str) + "\n"
+    return json.dumps(content | ({"jac": True} if jac else {}), default=str) + "\n"
 
 
 def state_variables(parameters: Mapping[str, Any]) -> dict[str, float | str]:
@@ -43,10 +49,20 @@ def state_variables(parameters: Mapping[str, Any]) -> dict[str, float | str]:
     }
 
 
+def derivative_variables(variables: Mapping[str, Any]) -> list[str]:
+    """Those for which Dakota's gradients have entries: the continuous ones."""
+    return [name for name, value in variables.items() if isinstance(value, float)]
+
+
 def dakota_text(
-    variables: Mapping[str, float], state: Mapping[str, Any], outputs: Sequence[str], seed: int, aprepro: bool
+    variables: Mapping[str, float],
+    state: Mapping[str, Any],
+    outputs: Sequence[str],
+    seed: int,
+    aprepro: bool,
+    jac: bool = False,
 ) -> str:
-    continuous = [(i, name) for i, (name, v) in enumerate(variables.items(), 1) if isinstance(v, float)]
+    continuous = [(list(variables).index(name) + 1, name) for name in derivative_variables(variables)]
     # Drivers use the id to name files. It comes from the task, so that a retry has the same one.
     evaluation = 1 + zlib.crc32(repr((variables, seed)).encode()) % (2**31 - 1)
 
@@ -57,7 +73,7 @@ def dakota_text(
         heading(len(variables) + len(state), "variables", "DAKOTA_VARS"),
         *((_dakota_value(value, aprepro), name) for name, value in {**variables, **state}.items()),
         heading(len(outputs), "functions", "DAKOTA_FNS"),
-        *((1, f"ASV_{i}:{name}") for i, name in enumerate(outputs, 1)),
+        *((_VALUE + _GRADIENT * jac, f"ASV_{i}:{name}") for i, name in enumerate(outputs, 1)),
         heading(len(continuous), "derivative_variables", "DAKOTA_DER_VARS"),
         *((index, f"DVV_{i}:{name}") for i, (index, name) in enumerate(continuous, 1)),
         heading(0, "analysis_components", "DAKOTA_AN_COMPS"),

@@ -28,6 +28,8 @@ class Reader:
     notation: Notation
     needed: frozenset[str] | None = None
     """The outputs that must be numbers; None for all. The others are NaN where they are not."""
+    ignored: tuple[str, ...] = ()
+    """The keys of a JSON object that are no outputs."""
 
     @classmethod
     def stated(
@@ -99,7 +101,7 @@ class Reader:
                 f"expected one JSON object, but found {reprlib.repr(text.strip())} ({error}){hint}"
             ) from None
         if isinstance(content, tuple):
-            return self._by_label(Found.of(content))
+            return self._by_label(Found.of(pair for pair in content if pair[0].lower() not in self.ignored))
         return self._in_order(content if isinstance(content, list) else [content], text)
 
     def _dakota(self, text: str) -> Outputs:

@@ -17,6 +17,7 @@ from qso.solvers.trust import constants as c
 from qso.solvers.trust.bayesian import CONVERGED, BayesianSearch, opening_radius, scattered
 from qso.solvers.trust.descent import Descent, Ending, Path
 from qso.solvers.trust.geometry import axis_design, first_length
+from qso.solvers.trust.stochastic import StochasticDescent, has_gradients
 
 
 class Options(Table):
@@ -33,11 +34,20 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     if (path := (yield from _begin(samples, options, resumed, rng))) is None or not space.dimension:
         return search.stop(ONE_POINT if path else None)
 
+    if not search.path_length and has_gradients(samples):
+        ending = yield from _follow_gradients(path, options, rng)
+        if isinstance(ending, Stop):
+            return ending
+        path = ending
     descent = Descent(path, path.lowest, options.radius, rng)
     if not search.path_length:
         yield from _first_descent(path, descent, options, resumed)
     elif (yield from _descend_and_restart(path, descent, options, rng)) is not Ending.NOISY:
         return search.stop("restarts find nothing better" if options.restarts else CONVERGED, path.settled)
+    elif not search.path_length and has_gradients(samples):  # the noise was not declared
+        ending = yield from _follow_gradients(path, options, rng)
+        if isinstance(ending, Stop):
+            return ending
     return (yield from BayesianSearch(path, options.radius, rng, noisy=True).run(options.tolerance))
 
 
@@ -95,6 +105,10 @@ def _descend_and_restart(
     samples, search, polished, fruitless = path.samples, path.samples.search, None, 0
     yield from descent.initial_design()
     ending = yield from descent.run(options.tolerance)
+    if (yield from path.gradients_prove_wrong(rng)):
+        descent = Descent(path, path.lowest, options.radius, rng)
+        yield from descent.initial_design(again=True)
+        ending = yield from descent.run(options.tolerance)
     for turn in itertools.count():
         if ending is Ending.NOISY:
             break
@@ -124,6 +138,17 @@ def _descend_and_restart(
         moved = np.linalg.norm(samples.z[path.lowest] - samples.z[best]) > c.NEW_OPTIMUM * options.tolerance
         fruitless = 0 if moved else fruitless + 1
     return ending
+
+
+def _follow_gradients(path: Path, options: Options, rng: np.random.Generator) -> Asking[Stop | Path]:
+    """Step 12. If they prove wrong, the values alone say where to go on from: there, or where it began."""
+    samples, began = path.samples, path.samples.z[path.lowest]
+    descent = StochasticDescent(samples, began, options.radius, rng)
+    if stop := (yield from descent.run(options.tolerance)):
+        return stop
+    replications = samples.new_path(len(path.replications))
+    rows = yield from samples.simulate([began, descent.centre], replications)
+    return next((Path(samples, replications, row) for row in rows if row is not None), path)
 
 
 def _first_descent(path: Path, descent: Descent, options: Options, resumed: bool) -> Asking[None]:

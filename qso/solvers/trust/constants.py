@@ -179,3 +179,14 @@ GAP_RADIUS_RATIO, LEAST_GAP_RADIUS = 6, 1e-5  # between the regions that are tri
 GAP_REACH, SPARE_POINTS = 2, 3  # within which a region needs points, and how many more than n
 SPREAD_REACH = 1.1  # of the distance to the start, so that the first design counts
 ELSEWHERE, SPREAD_QUANTILE = 0.05, 0.9  # scales from the answer; a few blown-up values do not count
+
+# Step 12, the simulator's own gradients under noise. The spread is how far apart the points of a path lie.
+KNOWN_SHARE = 0.5  # of the derivatives: with fewer, step 8 does better on the values alone
+FIRST_SPREAD, WIDEST_SPREAD = 0.5, 0.5  # of the first radius, and of the distance to the furthest corner
+PARTNER_LENGTHS = (0.3, 1.5)  # spreads: different lengths tell the curvature from the higher orders
+LONG_STEP = 0.5  # spreads: a step this long is simulated at both ends
+CHECK_TURN = 3  # every so many paths check the known derivatives, while the others learn the unknown ones
+RECENT_MOVES, LEAST_REACH = 3, 0.01  # rounds whose moves the model's radius spans; spreads, the least radius
+PAIR_CONTRAST = 2.0  # noises by which the curvature should show; less would let a bias go unnoticed
+SPREAD_PRESSURES, SPREAD_PACE = (-1, 2), 0.15  # limits on the logarithm of the miss; its share in a round
+ANSWER_POINTS, ANSWER_CAUTION = 5, 0.5  # that are rated; standard errors that a move from the mean must gain

@@ -85,8 +85,11 @@ class Descent:
     def initial_design(self, again: bool = False) -> Asking[None]:
         """Step 1: try a step along each axis, moving on whenever that helps, to have a slope to start with.
 
-        Stored points that already span the region will do, unless this is to look `again`.
+        Stored points that already span the region will do, unless this is to look `again`. So will the
+        simulator's own derivatives.
         """
+        if (given := self._samples.known_derivatives().all(axis=0)).all():
+            return
         stored = self.region.u(self._samples.z)
         near = stored[np.linalg.norm(stored, axis=1) <= c.SPANNING_REACH]
         if not again and np.linalg.matrix_rank(near, tol=c.SPANNING_SPREAD) == self._n:
@@ -96,6 +99,7 @@ class Descent:
         moves = moves * (
             self._rng.choice([-1.0, 1.0], self._n) if again else first_length(self._search.problem)
         )
+        moves = moves[moves[:, ~given].any(axis=1)]
         for group in self._rng.permutation(moves)[:, None] if self._batch == 1 else [moves]:
             space, centre, known = self._samples.space, self.region.centre, len(self._samples)
             waiting = self._path.filling(partial(space.sample, centre, self._radius, rng=self._rng))
@@ -111,8 +115,13 @@ class Descent:
 
     def run(self, tolerance: float, most_points: float = np.inf, rival: int | None = None) -> Asking[Ending]:
         """A descent that is unlikely to beat the row of its `rival` is given up."""
+        distrusted = len(self._search.distrusted)  # more would mean that the radius has shrunk for nothing
         while self.region.goes_on(tolerance):
-            if len(self._samples) >= most_points or self._search.halted:
+            if (
+                len(self._samples) >= most_points
+                or self._search.halted
+                or len(self._search.distrusted) > distrusted
+            ):
                 return Ending.GIVEN_UP
             local = self._assess()  # steps 2 and 3
             if local.subproblem.no_direction:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qso.core.arrays import Array
-from qso.numerics.gaussian_process import error_draws
+from qso.numerics.gaussian_process import Regression, error_draws
 from qso.numerics.space import Space
 from qso.quadfit import Quadratic
 from qso.solvers.neighbours import held, neighbours, with_choices_held
@@ -23,7 +23,7 @@ from qso.solvers.trust.box import Box
 from qso.solvers.trust.failures import FailureModel
 from qso.solvers.trust.geometry import permitted_steps
 from qso.solvers.trust.global_model import GlobalModel
-from qso.solvers.trust.model import LocalModel, ModelFitter, TrustRegion, local_scale
+from qso.solvers.trust.model import LocalModel, ModelFitter, TrustRegion, in_order, local_scale
 from qso.solvers.trust.subproblem import Subproblem
 from qso.solvers.trust.surrogate import SurrogateFitter
 
@@ -59,7 +59,7 @@ def upper_bound(samples: Samples, x: Array) -> float | None:
     if space.dimension > c.MOST_VARIABLES:
         return None
     z, rng = space.z(x), search.generator()
-    fitted = (ModelFitter(samples).smoothed(region) for region in regions_round(samples, z))
+    fitted = (ModelFitter(samples, wary=True).smoothed(region) for region in regions_round(samples, z))
     defined = (model for model in fitted if np.isfinite(model.values(0 * z)).all())
     if length:
         models = list(defined)
@@ -115,9 +115,12 @@ def regions_round(samples: Samples, z: Array) -> list[TrustRegion]:
     """Ever smaller ones, for as long as they hold enough points, whose values differ."""
     n, least, regions = z.size, samples.space.grid(z), list[TrustRegion]()
     radius, distances = max(c.NEAR * local_scale(z), least), np.linalg.norm(samples.z - z, axis=1)
+    unknown = (
+        int((~samples.known_derivatives().all(axis=0)).sum()) if np.any(samples.check.agreement()) else n
+    )
     while radius >= max(least, c.LEAST_GAP_RADIUS):
         near = distances <= radius * (c.GAP_REACH if regions else c.NOISY_REACH)
-        if near.sum() < n + c.SPARE_POINTS or not np.ptp(samples.values[near], axis=0).any():
+        if near.sum() < unknown + c.SPARE_POINTS or not np.ptp(samples.values[near], axis=0).any():
             break
         regions.append(TrustRegion(z, radius, np.eye(n)))
         radius /= c.GAP_RADIUS_RATIO
@@ -127,8 +130,7 @@ def regions_round(samples: Samples, z: Array) -> list[TrustRegion]:
 def _gains(model: LocalModel, samples: Samples, count: int, rng: np.random.Generator) -> Array:
     """For each of `count` draws, how much lower its objective gets within `NEAR`."""
     region, origin, gains = model.region, 0 * model.region.centre, []
-    outcomes = (point.outputs.values() for point in samples.search.store.points.values())
-    by_chance = any(len({y is None for y in own}) > 1 for own in outcomes)  # then failures mark no limit
+    by_chance = samples.search.store.fails_by_chance()  # then failures mark no limit
     permitted = region.permitted(samples.space) if by_chance else permitted_steps(samples, region, 1.0)
     further = max(c.NEAR * local_scale(region.centre) / region.radius - 1, 0.0)
     for drawn in _draws(model, count, rng):
@@ -143,8 +145,15 @@ def _gains(model: LocalModel, samples: Samples, count: int, rng: np.random.Gener
 
 def _draws(model: LocalModel, count: int, rng: np.random.Generator) -> Iterator[LocalModel]:
     mean = model.outputs
-    each = [error_draws(model.sites, fit, model.data[:, own], count, rng) for own, fit in model.fits]
+    each = [
+        error_draws(model.sites, fit, model.data[:, own], count, rng)
+        if isinstance(fit, Regression)
+        else fit.error_draws(count, rng)
+        for own, fit in model.fits
+    ]
     for errors in zip(*each, strict=True):
-        value, jacobian, hessian = (c.INFLATION * np.concatenate(own) for own in zip(*errors, strict=True))
+        value, jacobian, hessian = (
+            c.INFLATION * in_order(model.fits, own) for own in zip(*errors, strict=True)
+        )
         drawn = Quadratic(mean.centre, mean.value + value, mean.jacobian + jacobian, mean.hessian + hessian)
         yield replace(model, outputs=drawn)

@@ -1,6 +1,6 @@
 """The trust region, and the models of the outputs in it: step 2 of docs/methods.md."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic, Protocol, TypeVar
@@ -13,10 +13,13 @@ from qso.core.functions import ProblemFunctions
 from qso.core.outputs import imputed
 from qso.numerics.differences import jacobian
 from qso.numerics.gaussian_process import Regression, Sites, regress, rescaled
+from qso.numerics.gradient_regression import GradientRegression, Variances, regress_with_gradients
 from qso.numerics.polytope import Polytope
 from qso.numerics.space import Space
 from qso.solvers.samples import Samples
 from qso.solvers.trust import constants as c
+
+Fit = Regression | GradientRegression
 
 
 def local_scale(z: Array) -> float:
@@ -119,7 +122,7 @@ def sensitivities(values: Callable[[Array], Array], y: Array, changes: Array, da
 
 @dataclass(frozen=True)
 class LocalModel(Model[quadfit.Quadratic]):
-    fits: list[tuple[list[int], Regression]]  # each with the outputs that it is for
+    fits: list[tuple[list[int], Fit]]  # each with the outputs that it is for
     sites: Sites
 
     @property
@@ -129,11 +132,15 @@ class LocalModel(Model[quadfit.Quadratic]):
 
 
 class ModelFitter:
-    """Fits one model after another, each going on from the variances of the last."""
+    """Fits one model after another, each going on from the variances of the last.
 
-    def __init__(self, samples: Samples) -> None:
-        self._samples = samples
-        self._variances: dict[int, Array] = {}
+    The simulator's own gradients count until the values refute them. If `wary`, they count only once
+    the values have borne them out.
+    """
+
+    def __init__(self, samples: Samples, wary: bool = False) -> None:
+        self._samples, self._wary = samples, wary
+        self._variances: dict[int, Array | Variances] = {}
         self._radius = 1.0
 
     def through(self, region: TrustRegion, centre: int) -> LocalModel:
@@ -163,21 +170,42 @@ class ModelFitter:
         """Outputs that are not fitted `separately` share their variances, and so one factorisation."""
         samples, n, columns = self._samples, region.centre.size, columns_in_use(self._samples)
         sites = Sites.of(region.u(samples.z[rows]), samples.paths[rows], samples.lengths[rows])
-        data, fits = imputed(samples.y[np.ix_(rows, columns)]), []
-        for outputs in [[j] for j in range(columns.size)] if separately else [list(range(columns.size))]:
-            last = self._variances.get(int(columns[outputs[0]]))
-            start = None if last is None else rescaled(last, region.radius / self._radius)
-            fits.append((outputs, regress(sites, data[:, outputs], start, passes)))
+        data, gradients = imputed(samples.y[np.ix_(rows, columns)]), self._gradients(rows, columns)
+        has_own = np.asarray(np.isfinite(gradients).any(axis=(0, 2)))
+        shared = [np.flatnonzero(kind).tolist() for kind in (has_own, ~has_own) if kind.any()]
+        fits, factor = list[tuple[list[int], Fit]](), region.radius / self._radius
+        for outputs in [[j] for j in range(columns.size)] if separately else shared:
+            last, values = self._variances.get(int(columns[outputs[0]])), data[:, outputs]
+            if has_own[outputs[0]]:
+                before = last.rescaled(factor) if isinstance(last, Variances) else None
+                own = region.radius * gradients[:, outputs]
+                fits.append(
+                    (outputs, regress_with_gradients(sites, values, own, region.axes, before, passes))
+                )
+            else:
+                start = rescaled(last, factor) if isinstance(last, np.ndarray) else None
+                fits.append((outputs, regress(sites, values, start, passes)))
         self._variances = {int(columns[outputs[0]]): fit.variances for outputs, fit in fits}
         self._radius = region.radius
         pieces = zip(*((fit.value, fit.jacobian, fit.hessian) for _, fit in fits), strict=True)
-        level, slopes, hessian = map(np.concatenate, pieces)
+        level, slopes, hessian = (in_order(fits, own) for own in pieces)
         nearest = samples.y[rows[0] if centre is None else centre]
         if centre is not None:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
         quadratic = quadfit.Quadratic(np.zeros(n), level, slopes, hessian)
         functions = samples.search.functions.restricted(columns, nearest)
         return LocalModel(region, samples.space, functions, quadratic, rows, columns, data, fits, sites)
+
+    def _gradients(self, rows: Indices, columns: Indices) -> Array:
+        if not self._samples.search.store.has_jacobians:
+            return np.empty((0, columns.size, 0))
+        jacobians = self._samples.jacobians(rows)
+        return (self._samples.check.confirmed(jacobians) if self._wary else jacobians)[:, columns]
+
+
+def in_order(fits: Sequence[tuple[list[int], Fit]], pieces: Sequence[Array]) -> Array:
+    """Join what each fit gives for its own outputs."""
+    return np.concatenate(pieces)[np.argsort([j for outputs, _ in fits for j in outputs])]
 
 
 def _nearest(distances: Array, ranks: Array, reach: float, fewest: int, most: int) -> Indices:

@@ -33,7 +33,10 @@ def slopes_at(samples: Samples, x: Array, linear: Callable[[Array], Array]) -> S
     Jitter swamps the slopes in a small region, and curvature biases those in a large one.
     """
     regions = regions_round(samples, samples.space.z(x)) if len(samples) else []
-    found = [_slopes(ModelFitter(samples).smoothed(region), samples.y.shape[1], linear) for region in regions]
+    found = [
+        _slopes(ModelFitter(samples, wary=True).smoothed(region), samples.y.shape[1], linear)
+        for region in regions
+    ]
     return min(found, key=lambda slopes: slopes.relative_error, default=None)
 
 

@@ -1,0 +1,146 @@
+"""Check a simulator's own gradients against its values.
+
+Between two points of one sample path, an output should change by the mean of its gradients there times the
+step. Noise makes it miss that to either side. A bias makes it miss to the same side whenever the step has the
+same direction, and a self-normalised bound (de la Peña, Klass and Lai, 2004) tells the two apart. That bound
+holds however often it is looked at, and also if the directions follow the evidence so far.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qso.core.arrays import Array, Mask
+from qso.numerics.space import Space
+from qso.solvers.search import Search
+
+_WINDOWS = (24, 96, 384)  # of the latest steps, since a bias may differ from place to place
+_EVIDENCE = 5.0  # the logarithm of a Bayes factor: right gradients reach it in under 1% of such windows
+_AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients give them
+_PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
+_NOISY_ALLOWANCE = 0.5  # of the curvature's effect, on the longest step: what higher orders may explain
+_NEGLIGIBLE, _ROUND_OFF = 1e-8, 1e-13  # misses below these shares of an output's range and size do not count
+_LENGTH_RATIO = 4.0  # steps whose lengths are so alike have misses of about one size
+_LINE_POINTS, _LINE_STEP = 20, 3e-4  # enough for that evidence; scales, so short that curvature hides little
+
+
+class _Row(NamedTuple):
+    z: Array
+    y: Array
+    jacobian: Array
+
+
+class _Step(NamedTuple):
+    """Between two rows. The last three have an entry for each output, which is NaN if they cannot tell."""
+
+    move: Array
+    change: Array
+    expected: Array
+    curvature: Array
+    """Half the difference of what the two gradients expect. A convex path misses by no more."""
+
+
+class GradientCheck:
+    """The verdicts are kept by the search, and are final."""
+
+    def __init__(self, search: Search, space: Space) -> None:
+        self._search, self._space = search, space
+        self._last: dict[int, _Row] = {}
+        self._steps: deque[_Step] = deque(maxlen=max(_WINDOWS))
+        self._lowest: Array | float = np.inf
+        self._highest: Array | float = -np.inf
+        self._judged = True
+        self._confirmed: Mask | bool = False
+        self.suspected: Array = np.zeros(space.dimension)
+        """The direction in which the evidence of a bias is strongest; 0 if there is none."""
+
+    def add(self, x: Array, y: Array, path: Sequence[int]) -> Array | None:
+        """Take in a point's mean over a sample path. Returns its Jacobian by z, if it has one."""
+        if (by_x := self._search.store[x].mean_jacobian(path)) is None:
+            return None
+        tangent, z = self._space.tangent(x), self._space.z(x)
+        jacobian = np.where(np.isnan(by_x) @ (tangent != 0), np.nan, np.nan_to_num(by_x) @ tangent)
+        self._lowest, self._highest = np.fmin(self._lowest, y), np.fmax(self._highest, y)
+        if (last := self._last.get(path[0])) and (moved := z != last.z).any():
+            move = z - last.z
+            before, after = (own[:, moved] @ move[moved] for own in (last.jacobian, jacobian))
+            self._steps.append(_Step(move, y - last.y, (before + after) / 2, np.abs(after - before) / 2))
+            self._judged = False
+        self._last[path[0]] = _Row(z, y, jacobian)
+        return jacobian
+
+    def trusted(self, jacobians: Array) -> Array:
+        """With NaN in the rows of the outputs whose gradients have been found wrong."""
+        self.judge()
+        jacobians = jacobians.copy()
+        jacobians[..., sorted(self._search.distrusted), :] = np.nan
+        return jacobians
+
+    def confirmed(self, jacobians: Array) -> Array:
+        """With NaN also where the values have not yet borne the gradients out."""
+        return np.where(np.reshape(self.agreement(), (-1, 1)), self.trusted(jacobians), np.nan)
+
+    def agreement(self) -> Mask | bool:
+        """For each output, whether its values have gone the way that its gradients said."""
+        self.judge()
+        return self._confirmed
+
+    def line(self, z: Array, jacobian: Array, rng: np.random.Generator) -> Array:
+        """Points near z that settle the matter on one sample path. Only known derivatives play a part."""
+        known = np.isfinite(jacobian).all(axis=0)
+        direction = known * (rng.standard_normal(z.size) / np.sqrt(z.size) + self.suspected)
+        length, region = _LINE_POINTS * _LINE_STEP, self._space.region_at(z)
+        end = region.fold((z + length * direction / (np.linalg.norm(direction) or 1))[None])[0]
+        return np.linspace(z, end, _LINE_POINTS + 1)[1:]
+
+    def judge(self) -> None:
+        if self._judged:
+            return
+        self._judged, search = True, self._search
+        moves, changes, expected, curvature = map(np.array, zip(*self._steps, strict=True))
+        lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+        signs = np.nan_to_num(np.sign(changes) * np.sign(expected))
+        agreed = (signs.sum(axis=0) > 0) & (_evidence(np.ones((len(signs), 1)), signs)[0] > _AGREEMENT)
+        self._confirmed = agreed | self._confirmed
+
+        least = _NEGLIGIBLE * (self._highest - self._lowest) + _ROUND_OFF * np.abs(self._highest)
+        outputs = [j for j in np.flatnonzero(search.functions.used).tolist() if j not in search.distrusted]
+        strongest, wrong = 0.0, set[int]()
+        for count in {min(count, len(moves)) for count in _WINDOWS} if outputs else ():
+            last, misses = slice(-count, None), (changes - expected)[-count:]
+            share = 1.0 if search.path_length else _NOISY_ALLOWANCE * lengths[last] / lengths[last].max()
+            # An output that is printed with few digits may not change at all.
+            excess = (np.abs(misses) - share * curvature[last] - least) * (changes[last] != 0)
+            scores = _standardised(
+                np.nan_to_num(np.sign(misses) * np.maximum(excess, 0.0))[:, outputs], lengths[last]
+            )
+            evidence, biases = _evidence(moves[last] / lengths[last], scores)
+            wrong |= {
+                j for j, own in zip(outputs, evidence, strict=True) if own > _EVIDENCE + np.log(len(outputs))
+            }
+            if (size := float(np.linalg.norm(bias := biases[:, evidence.argmax()]))) > strongest:
+                strongest, self.suspected = size, bias / size
+        if wrong:
+            search.distrust(wrong)
+
+
+def _standardised(misses: Array, lengths: Array) -> Array:
+    """Each over the usual size of those whose steps are about as long. That leaves their signs to chance."""
+    classes = np.floor(np.log(lengths[:, 0] / lengths.max()) / np.log(1 / _LENGTH_RATIO))
+    alike = (classes[:, None] == classes).astype(float)
+    sizes = np.sqrt(alike @ misses**2 / np.maximum(alike @ (misses != 0), 1))
+    return np.asarray(misses / np.where(sizes > 0, sizes, 1.0))
+
+
+def _evidence(directions: Array, scores: Array) -> tuple[Array, Array]:
+    """For each column of scores, the log Bayes factor for a trend along the directions, and that trend."""
+    if directions.shape[1] > len(directions):
+        left, spread, back = np.linalg.svd(directions, full_matrices=False)
+        evidence, trends = _evidence(left * spread, scores)
+        return evidence, back.T @ trends
+    sums = scores.T @ directions
+    spreads = np.eye(directions.shape[1]) + (directions.T * scores.T[:, None] ** 2) @ directions / _PRIOR
+    trends = np.linalg.solve(spreads, sums[..., None])[..., 0] / _PRIOR
+    return ((trends * sums).sum(axis=1) - np.linalg.slogdet(spreads)[1]) / 2, trends.T
