@@ -1,10 +1,10 @@
-"""Links to other tools: SimOpt in both directions (the `simopt` extra), and gest-api (the `gest` extra)."""
+"""Links to other tools, each with an extra of its name: SimOpt in both directions, gest-api and Pyomo."""
 
 from importlib import import_module
 from typing import Any
 
 PREFIX = "simopt:"
-_HOMES = {"SimOptSolver": "solver", "GestGenerator": "gest"}
+_HOMES = {"SimOptSolver": "solver", "GestGenerator": "gest", "solve_pyomo": "algebraic.link"}
 
 
 def __getattr__(name: str) -> Any:
