@@ -1,21 +1,26 @@
 """What a simulator's own gradients gain, and what wrong ones lose, on generated problems and on SAN-1.
 
-python benchmarks/gradients.py [FIRST_SEED]
+python benchmarks/gradients.py generated|network [--first-seed N]
 """
 
+import argparse
 import itertools
 import logging
 import os
-import sys
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 
+os.environ.setdefault("MRG32K3A_BACKEND", "rust")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
+import peers
+from mrg32k3a.mrg32k3a import MRG32k3a
+from simopt.directory import problem_directory, solver_directory
 from tables import table
 
 import qso
+from qso.bridge import SimOptSolver
 
 SHAPES = {  # each gives its value and its gradient
     "quadratic": lambda v: (v @ v / 2, v),
@@ -36,10 +41,12 @@ GRADIENTS = {  # what the simulator makes of the right one; b is a random vector
 NOISES = ("common", "independent")
 SIZES = ((30, 200), (3, 120))  # variables, and simulations
 RUNS_EACH = 4
+SHARES = np.array([0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0])
+NETWORK_RUNS, POSTREPLICATIONS = 8, 5000
 
 
 def run(n, budget, shape, noise, gradient, seed, **keywords):
-    """The share of the start's gap that remains, and the result. The optimum is 0, and the axes are random."""
+    """The share of the start's gap that remains, and the verdict. The optimum is 0; the axes are random."""
     rng = np.random.default_rng([seed, n, zlib.crc32(shape.encode())])
     axes = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.3, 1.5, n)
     optimum, start, bias = rng.uniform(-1.5, 1.5, n), rng.uniform(-3, 3, n), rng.normal(size=n)
@@ -91,16 +98,40 @@ def generated(pool, first):
             yield f"{n}, {budget}", name or "none", *cells
 
 
+def network_run(solver, seed):
+    """SAN-1's objective at each share of SimOpt's budget, on replications that no solver sees."""
+    problem = problem_directory["SAN-1"]()
+    ours = solver.startswith("qso")
+    instance = (
+        SimOptSolver(fixed_factors={"jac": solver != "qso without"}) if ours else solver_directory[solver]()
+    )
+    streams = [MRG32k3a(s_ss_sss_index=[seed + 3, i, 0]) for i in range(problem.model.n_rngs + 3)]
+    instance.solution_progenitor_rngs = streams[:-3]
+    instance.attach_rngs(streams[-3:])
+    found = instance.run(problem)
+    last = np.searchsorted(found["budget"], SHARES * problem.factors["budget"], "right") - 1
+    return [peers.cost("SAN-1", found["solution"][i], qso.Run(), POSTREPLICATIONS) for i in last]
+
+
+def network(pool, first):
+    solvers, seeds = ("qso", "qso without", "ASTRODF"), range(first, first + NETWORK_RUNS)
+    values = np.array([list(pool.map(network_run, [name] * len(seeds), seeds)) for name in solvers])
+    for name, own in zip(solvers, values - values.min(), strict=True):
+        errors = own.std(axis=0, ddof=1) / np.sqrt(len(seeds))
+        yield (
+            name,
+            *(f"{mean:.3g} ± {error:.1g}" for mean, error in zip(own.mean(axis=0), errors, strict=True)),
+        )
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("track", choices=["generated", "network"])
+    parser.add_argument("--first-seed", type=int, default=1000, help="those below 100 guided the constants")
+    given = parser.parse_args()
     with ProcessPoolExecutor(initializer=logging.disable, initargs=(logging.WARNING,)) as pool:
-        header = [
-            "Variables, budget",
-            "Gradient",
-            "Gap",
-            "Over none",
-            "At worst",
-            "Distrusted",
-            "Covered",
-            "Success",
-        ]
-        table(header, generated(pool, int(sys.argv[1]) if sys.argv[1:] else 1000))
+        if given.track == "network":
+            table(["Above the best", *(f"{share:.0%}" for share in SHARES)], network(pool, given.first_seed))
+        else:
+            header = ["Variables, budget", "Gradient", "Gap", "Over none", "At worst"]
+            table([*header, "Distrusted", "Covered", "Success"], generated(pool, given.first_seed))

@@ -4,11 +4,12 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from qso.cli.check_gradients import check_gradients, gradient_lines
 from qso.cli.opened import Opened, opened
 from qso.cli.summary import answer_lines, counted, duration
 from qso.cli.terminal import Request
@@ -16,6 +17,7 @@ from qso.core.arrays import Array
 from qso.core.derived import derived
 from qso.core.errors import ProblemError, SimulationError
 from qso.core.functions import ProblemFunctions
+from qso.core.jacobian import outputs_of
 from qso.core.messages import Attempt, Failure, Task
 from qso.core.observations import Observations
 from qso.core.outputs import Layout, UnusableOutputs, labelled, names_of, why_unusable
@@ -72,9 +74,14 @@ def _examine(case: Opened) -> dict[str, Any]:
                 f"the simulation of the start failed: {why_unusable(layout.label(int(i)), y[i])}"
             )
         reproducible = _same(first, again)
-        responds, doubt = _try_nearby(
-            space, study.codings, first, reproducible, partial(_simulate, run, seed)
-        )
+        simulate = cache(lambda point: _simulate(run, seed, np.array(point)))
+        responds, doubt = _try_nearby(space, study.codings, first, reproducible, lambda x: simulate(tuple(x)))
+        derivatives = None
+        if simulator.jac:
+            near = _nearby(space)
+            other = simulate(tuple(near)).outcome if reproducible else None
+            derivatives, disagreements = check_gradients(attempts[0].outcome, other, near - x)
+            doubt += disagreements
         plan, workers = (
             plan_for(study.settings, simulator, study.problem, space, None, master.workers),
             max(master.workers, 1),
@@ -91,6 +98,7 @@ def _examine(case: Opened) -> dict[str, Any]:
         "reproducible": reproducible,
         "seed_matters": not _same(first, others[0][0]) if others and reproducible else None,
         "responds": responds,
+        **({"derivatives": derivatives} if derivatives else {}),
         "matches": matches,
         "log": [name for name, log in zip(study.variables, space.log, strict=True) if log],
         "warnings": [*study.warnings, *doubt],
@@ -115,7 +123,7 @@ def _simulate_start(run: Run, seed: int, x: Array, replication: int) -> Attempt:
 
 def _split(attempt: Attempt) -> tuple[Any, dict[str, int]]:
     """The simulator's own outputs, and how often each pattern matched."""
-    if not isinstance(outputs := attempt.outcome, dict):
+    if not isinstance(outputs := outputs_of(attempt.outcome), dict):
         return outputs, {}
     counts = {name.removeprefix(MATCHES): int(n) for name, n in outputs.items() if name.startswith(MATCHES)}
     return {name: value for name, value in outputs.items() if not name.startswith(MATCHES)}, counts
@@ -200,6 +208,7 @@ def _lines(case: Opened, found: dict[str, Any]) -> list[str]:
         f"One simulation takes {duration(found['seconds'])}.",
         *_seed_lines(found, study.simulator.stochastic),
         *["The outputs respond to the variables."] * bool(found["responds"]),
+        *gradient_lines(found.get("derivatives")),
         *[f"The timeout of {duration(study.settings.timeout or 0)} leaves little room."] * bool(tight),
         f"The budget of {found['budget']} simulations is {work} in the simulator:",
         f"about {total} on {counted(found['workers'], 'worker')}.",

@@ -26,9 +26,10 @@ def scipy_method(
     """For `scipy.optimize.minimize(fun, x0, method=qso.scipy_method)`.
 
     SciPy's `options` may hold the keywords of `qso.minimize`, the method's own options, `maxfev`
-    (the budget) and `disp`. `tol` is the smallest radius. Derivatives are not used.
+    (the budget) and `disp`. `tol` is the smallest radius. `jac` is used, but no Hessian.
     """
-    if given := [name for name in ("jac", "hess", "hessp") if options.pop(name, None)]:
+    jac = options.pop("jac", None)  # SciPy makes a function of jac=True, and None of "2-point"
+    if given := [name for name in ("hess", "hessp") if options.pop(name, None)]:
         warnings.warn(f"qso does not use {' or '.join(given)}", RuntimeWarning, stacklevel=3)
     for theirs, ours in {"maxfev": "budget", "tol": "tolerance"}.items():
         if (value := options.pop(theirs, None)) is not None:
@@ -44,7 +45,11 @@ def scipy_method(
             return callback(intermediate_result=OptimizeResult(x=step.x.copy(), fun=step.fun, nfev=step.nfev))
         return callback(step.x.copy())
 
-    result = minimize(lambda x: fun(x, *args), x0, callback=callback and report, options=options, **keywords)
+    def simulate(x: Any) -> Any:
+        return (fun(x, *args), jac(x, *args)) if callable(jac) else fun(x, *args)
+
+    keywords |= {"callback": callback and report, "options": options, "jac": callable(jac)}
+    result = minimize(simulate, x0, **keywords)
     if display:
         print(result)
     fields = {name: getattr(result, name) for name in ("x", "fun", "nfev", "success", "status", "message")}

@@ -100,6 +100,8 @@ def judged(search: Search, space: Space, stop: Stop) -> Result:
         message += f"; {untried} of the choices were never tried"
     if search.distrusted:
         message += f"; {search.disagreement(search.distrusted)}"
+    elif _gave_no_derivative(search):
+        message += "; jac is set, but the simulator gave no derivative of an output that counts"
     if not search.plan.stochastic:
         status, message = _by_its_own_values(search, status, message)
     if _never_changed(search):
@@ -155,6 +157,11 @@ def _by_its_own_values(search: Search, status: Status, message: str) -> tuple[St
     if status is Status.CONVERGED and search.problem.constraints and not confirmed:
         return Status.UNCERTAIN, f"{message}, so feasibility is not established"
     return status, message
+
+
+def _gave_no_derivative(search: Search) -> bool:
+    given = (own for point in search.store.points.values() for own in point.jacobians.values())
+    return search.store.has_jacobians and all(np.isnan(own[search.functions.used]).all() for own in given)
 
 
 def _never_changed(search: Search) -> bool:

@@ -52,6 +52,7 @@ class SolverEntry(Section):
     replications: Any = "auto"
     batch: Any = 1
     starts: Any = 1
+    jac: bool | None = None
 
 
 class Tables(Section):
@@ -98,6 +99,8 @@ class Contender:
     implementation: Any
     options: dict[str, Any]
     common: bool
+    jac: bool | None
+    """Whether it uses the problem's own gradients. None leaves that to the problem's study."""
 
 
 @dataclass(frozen=True)
@@ -191,7 +194,9 @@ def _contender(entry: SolverEntry, folder: Path, common: bool) -> Contender:
     elif entry.method.startswith(PREFIX):
         implementation = directory("solver", entry.method.removeprefix(PREFIX))
     else:
-        settings = Settings.stated(**entry.model_dump(exclude={"name", "python"}), validate=0)
+        settings = Settings.stated(**entry.model_dump(exclude={"name", "python", "jac"}), validate=0)
+    if entry.jac is not None and not settings:
+        raise ProblemError("jac: is for qso's own methods; give another solver its options instead")
     if isinstance(implementation, type):
         known = getattr(implementation, "specifications", {})
         for name in entry.options.keys() - known.keys():
@@ -202,13 +207,18 @@ def _contender(entry: SolverEntry, folder: Path, common: bool) -> Contender:
         or (entry.method or "").removeprefix(PREFIX)
         or getattr(implementation, "__name__", "solver")
     )
-    stated = json.dumps(entry.model_dump(exclude={"name", "python"}), default=str)
-    return Contender(name, _key([stated, identity, common]), settings, implementation, entry.options, common)
+    unset = {"jac"} if entry.jac is None else set()
+    key = _key(
+        [json.dumps(entry.model_dump(exclude={"name", "python", *unset}), default=str), identity, common]
+    )
+    return Contender(name, key, settings, implementation, entry.options, common, entry.jac)
 
 
 def _check_pair(case: Case, contender: Contender) -> None:
     if contender.settings:
         space_for(case.study.problem, contender.settings.method)
+        if contender.jac and not (case.simopt or case.study.simulator.jac):
+            raise ProblemError("jac: the study's simulator gives no gradients; set jac = true there too")
     elif isinstance(contender.implementation, type) and not case.simopt:
         raise ProblemError("SimOpt's solvers run on SimOpt's problems only")
 

@@ -97,7 +97,8 @@ def _solve(case: Case, contender: Contender, seed: int) -> Trail:
     study = case.study
     if case.simopt and isinstance(contender.implementation, type):
         return _solve_with_simopt(case.simopt.build(), contender, seed)
-    simulator = study.simulator if contender.common else _independent(study.simulator, seed)
+    simulator = _with_or_without_gradients(case, contender.jac)
+    simulator = simulator if contender.common else _independent(simulator, seed)
     if contender.settings is None:
         with suppress(_Spent):
             contender.implementation(trial := Trial(case, simulator, seed), **contender.options)
@@ -120,11 +121,19 @@ def _solve_with_simopt(problem: Any, contender: Contender, stream: int) -> Trail
     return list(zip(table["budget"], table["solution"], strict=True))
 
 
+def _with_or_without_gradients(case: Case, jac: bool | None) -> Simulator:
+    """A problem of SimOpt's that has none is solved without."""
+    simulator = case.study.simulator
+    if jac and not simulator.jac and case.simopt and case.simopt.adapter.problem.gradient_available:
+        return simulator.with_jacobian(case.study.problem)
+    return simulator.without_jacobian() if jac is False else simulator
+
+
 def _independent(simulator: Simulator, seed: int) -> Simulator:
     def simulate(x: Array, run: Run) -> Any:
-        return simulator(x, Run(seed, (zlib.crc32(x.tobytes()) % 2**24) * 2**22 + run.replication))
+        return simulator.outcome(x, Run(seed, (zlib.crc32(x.tobytes()) % 2**24) * 2**22 + run.replication))
 
-    return replace(simulator, function=simulate, takes_run=True)
+    return replace(simulator, function=simulate, takes_run=True, variables=None)
 
 
 def _rescore(case: Case, x: Array, block: int, first: int, count: int) -> list[float]:

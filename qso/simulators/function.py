@@ -134,6 +134,10 @@ class Simulator:
         )
         return replace(self, function=asked_for_jacobian(self.function), jac=tuple(names))
 
+    def without_jacobian(self) -> "Simulator":
+        """It may still work its Jacobian out, but that is dropped."""
+        return replace(self, function=self, takes_run=True, variables=None, jac=None) if self.jac else self
+
     def with_parameters(self, values: Mapping[str, Any]) -> "Simulator":
         """For a study's simulator, which takes its parameters as keywords or knows how to change them."""
         change = getattr(self.function, "_with_parameters", None)

@@ -18,7 +18,8 @@ from qso.core.arrays import Array
 from qso.numerics.differences import jacobian
 from qso.numerics.space import Space
 from qso.solvers.callbacks import Answer, replayed
-from qso.solvers.estimator import Estimate, Estimator, EstimatorOptions
+from qso.solvers.estimator import Estimator, EstimatorOptions
+from qso.solvers.local_fit import LocalFit, local_fit
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import SamplePath
 from qso.solvers.search import Search
@@ -46,6 +47,8 @@ def solve(search: Search, space: Space, options: Options) -> Asking[Stop]:
     while True:
         path = SamplePath.first(search, space, replications, one_round=True)
         reason = yield from _Minimisation(path, options, rng).run(start)
+        while (yield from path.gradients_prove_wrong(rng)) and path.best is not None:
+            reason = yield from _Minimisation(path, options, rng).run(path.samples.z[path.best])
         if path.best is None or search.halted:
             return Stop(None)
         settled = replications > 1 and np.linalg.norm(path.samples.z[path.best] - start) <= options.tolerance
@@ -84,7 +87,8 @@ class _Minimisation:
         if origin is None or not samples.space.dimension:
             return ONE_POINT
         margin, idle, noisy_stages = np.zeros_like(search.functions.lower), 0, 0
-        while not search.halted:
+        distrusted = len(search.distrusted)  # more would mean that the radius has shrunk for nothing
+        while not search.halted and len(search.distrusted) == distrusted:
             search.explain("it runs %s from the best point", self.options.solver)
             yield from (stage := _Stage(self, origin, margin)).run()
             if stage.estimate is None or path.best is None:
@@ -96,7 +100,7 @@ class _Minimisation:
             origin, margin = end, stage.margin_needed()
             if moved >= radius:
                 idle = noisy_stages = 0
-            elif stage.is_mostly_noise():
+            elif stage.estimate.is_mostly_noise:
                 noisy_stages += 1
                 if noisy_stages == 3:
                     return "the remaining improvement is smaller than the roughness of the simulation"
@@ -121,7 +125,7 @@ class _Stage:
         self._functions, self._margin = self._search.functions, margin
         self._region = self._samples.space.region_at(self._samples.z[start])
         self.iterate = start
-        self.estimate: Estimate | None = None
+        self.estimate: LocalFit | None = None
         self._trials: dict[bytes, int | None] = {}
         self._jacobians: dict[int, Array] = {}
         self._rejected = 0
@@ -241,12 +245,6 @@ class _Stage:
         assert self.estimate
         return np.linalg.norm(self._jacobians[self.iterate][1:], axis=1) * self.estimate.radius
 
-    def is_mostly_noise(self) -> bool:
-        """Whether the last fit owes more to roughness than to the trend, so that a smaller one is no use."""
-        assert self.estimate
-        r_squared = self.estimate.fit.adjusted_r_squared[self._functions.used]
-        return self.estimate.noisy and bool((r_squared < 0.5).any())
-
     def _sample(self, z: Array) -> Asking[int | None]:
         if z.tobytes() not in self._trials:
             if self.estimate and np.linalg.norm(z - self._samples.z[self.iterate]) < self.estimate.radius:
@@ -275,7 +273,7 @@ class _Stage:
         row, path = (yield from self._sample(z)), self._owner.path
         if row is not None and row not in self._jacobians and not self._over:
             sample = self._samples[row]
-            estimate = yield from self._owner.estimator.estimate(path, sample, self._functions.used)
+            estimate = yield from local_fit(path, row, self._owner.estimator)
             path.recommend_best()
             self._over = estimate is None
             if estimate:
@@ -294,7 +292,7 @@ class _Stage:
     def _modelled(self, z: Array) -> Array:
         """f and c, with outputs from the last fit, shifted to agree with the simulation at its centre."""
         assert self.estimate
-        model, y = self.estimate.fit.model, self._samples.y[self.iterate]
+        model, y = self.estimate.model, self._samples.y[self.iterate]
         return self._functions.modelled(self._samples.space.lift(z), y + model(z) - model.value)
 
 

@@ -22,6 +22,7 @@ _AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients
 _PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
 _NOISY_ALLOWANCE = 0.5  # of the curvature's effect, on the longest step: what higher orders may explain
 _NEGLIGIBLE, _ROUND_OFF = 1e-8, 1e-13  # misses below these shares of an output's range and size do not count
+_NEW_SHARE = 0.03  # of the steps: a few more among many change little, and judging them takes time
 _LENGTH_RATIO = 4.0  # steps whose lengths are so alike have misses of about one size
 _LINE_POINTS, _LINE_STEP = 20, 3e-4  # enough for that evidence; scales, so short that curvature hides little
 
@@ -51,7 +52,7 @@ class GradientCheck:
         self._steps: deque[_Step] = deque(maxlen=max(_WINDOWS))
         self._lowest: Array | float = np.inf
         self._highest: Array | float = -np.inf
-        self._judged = True
+        self._unjudged = 0
         self._confirmed: Mask | bool = False
         self.suspected: Array = np.zeros(space.dimension)
         """The direction in which the evidence of a bias is strongest; 0 if there is none."""
@@ -67,7 +68,7 @@ class GradientCheck:
             move = z - last.z
             before, after = (own[:, moved] @ move[moved] for own in (last.jacobian, jacobian))
             self._steps.append(_Step(move, y - last.y, (before + after) / 2, np.abs(after - before) / 2))
-            self._judged = False
+            self._unjudged += 1
         self._last[path[0]] = _Row(z, y, jacobian)
         return jacobian
 
@@ -96,9 +97,9 @@ class GradientCheck:
         return np.linspace(z, end, _LINE_POINTS + 1)[1:]
 
     def judge(self) -> None:
-        if self._judged:
+        if self._unjudged <= _NEW_SHARE * len(self._steps):
             return
-        self._judged, search = True, self._search
+        self._unjudged, search = 0, self._search
         moves, changes, expected, curvature = map(np.array, zip(*self._steps, strict=True))
         lengths = np.linalg.norm(moves, axis=1, keepdims=True)
         signs = np.nan_to_num(np.sign(changes) * np.sign(expected))

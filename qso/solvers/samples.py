@@ -205,7 +205,7 @@ class SamplePath:
 
     def __init__(self, samples: Samples, replications: range, best: int | None = None) -> None:
         self.samples, self.replications, self.best = samples, replications, best
-        self._ranked = 0
+        self._ranked, self._distrusted = 0, len(samples.search.distrusted)
         self.recommend_best(again=True)
 
     @classmethod
@@ -235,14 +235,22 @@ class SamplePath:
         return self.samples.filling(self.replications, choose)
 
     def gradients_prove_wrong(self, rng: np.random.Generator) -> Asking[bool]:
-        """A descent stops where the gradients vanish, and only the values can tell whether they should."""
-        samples = self.samples
-        if self.best is not None and samples.known_derivatives().any():
+        """Whether any have since the last call.
+
+        A descent stops where the gradients vanish, and only the values can tell whether they should.
+        """
+        samples, before = self.samples, self._distrusted
+        if (
+            samples.known_derivatives().any()
+            and len(samples.search.distrusted) == before
+            and self.best is not None
+        ):
             samples.search.explain("it checks the simulator's gradients along a short line")
             used = samples.jacobians([self.best])[0, samples.search.functions.used]
             yield from self.simulate(samples.check.line(samples.z[self.best], used, rng))
             samples.check.judge()
-        return bool(samples.search.distrusted)
+        self._distrusted = len(samples.search.distrusted)
+        return self._distrusted > before
 
     def recommend_best(self, again: bool = False) -> None:
         samples, before = self.samples, self.best

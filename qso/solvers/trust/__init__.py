@@ -105,7 +105,7 @@ def _descend_and_restart(
     samples, search, polished, fruitless = path.samples, path.samples.search, None, 0
     yield from descent.initial_design()
     ending = yield from descent.run(options.tolerance)
-    if (yield from path.gradients_prove_wrong(rng)):
+    while ending is not Ending.NOISY and (yield from path.gradients_prove_wrong(rng)):
         descent = Descent(path, path.lowest, options.radius, rng)
         yield from descent.initial_design(again=True)
         ending = yield from descent.run(options.tolerance)
