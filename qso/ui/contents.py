@@ -10,6 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
+from qso.cli.summary import counted
 from qso.core.errors import ProblemError
 from qso.formats.text import decode_leniently, read_bytes
 from qso.formats.toml import MAX_BYTES, parse_toml
@@ -44,7 +45,9 @@ class Source:
         if not self.tables:
             return "cannot be read; open it to see why"
         if self.kind == "experiment":
-            return ", ".join(f"{key}: {len(list_in(self.tables, key))}" for key in _TOP_KEYS["experiment"])
+            return " on ".join(
+                counted(len(list_in(self.tables, f"{own}s")), own) for own in ("solver", "problem")
+            )
         if observations := table_in(self.tables, "calibration").get("observations"):
             return f"fit to {observations}"
         problem = table_in(self.tables, "problem")

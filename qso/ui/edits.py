@@ -4,7 +4,7 @@ The page holds the text that it began with and the edits since, so they can be m
 """
 
 from difflib import SequenceMatcher
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, Literal
 
 from pydantic import NonNegativeInt
@@ -36,7 +36,7 @@ class Draft(Table):
     def text(self) -> str:
         text = reduce(_applied, self.edits, self.base)
         emptied = (edit.path[:-1] for edit in self.edits if edit.action in ("set", "remove"))
-        return reduce(_without_if_empty, dict.fromkeys(emptied), text)
+        return reduce(partial(_without_if_empty, self.base), dict.fromkeys(emptied), text)
 
     def text_on(self, newer: str) -> str:
         """With the edits made on a newer text, if it has the edited keys as they were."""
@@ -129,14 +129,15 @@ def _with_lines(text: str, tables: dict[str, Any], edit: Edit) -> str:
     return text
 
 
-def _without_if_empty(text: str, path: KeyPath) -> str:
-    """An empty [calibration] would still ask for a calibration. A variable or an entry is not optional."""
+def _without_if_empty(base: str, text: str, path: KeyPath) -> str:
+    """An empty [calibration] would still ask for a calibration. Other headings that the file had stay."""
     try:
         is_empty = bool(path) and value_at(tables_of(text), path) == {}
+        is_section = len(path) == 1 and path != ("calibration",) and path[0] in tables_of(base)
     except ProblemError:
         return text
-    stays = path == ("simulator",) or (len(path) == 2 and path[0] in ("variables", "problems", "solvers"))
-    return rewrite.remove(text, path) if is_empty and not stays else text
+    is_row = len(path) == 2 and path[0] in ("variables", "problems", "solvers")
+    return rewrite.remove(text, path) if is_empty and not (is_section or is_row) else text
 
 
 def _up_to_a_list(path: KeyPath) -> KeyPath:

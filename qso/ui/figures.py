@@ -15,7 +15,7 @@ from pydantic import FiniteFloat
 
 from qso.core.errors import ProblemError
 from qso.core.settings import Table
-from qso.report.canvas import Plot
+from qso.report.canvas import Plot, drawable
 from qso.report.page import browser_style, inline
 
 Draw = Callable[[], Plot | None]
@@ -26,12 +26,11 @@ DRAWING = threading.Lock()
 """matplotlib's settings and fonts are shared by all threads."""
 
 _SAVED_DPI = 200  # enough for print, at the plots' width of 10 inches
+_MARKS = 65  # on an axis of 10 decades, interpolating between so many errs by less than a pixel
 _NO_DATA = "The run has too few data for this plot."
 
 
 class Zoom(Table):
-    """The ends of a panel's axes, as its scales transform them: so the page can interpolate linearly."""
-
     panel: int
     x: Span
     y: Span
@@ -49,7 +48,7 @@ def for_page(draw: Draw, view: View) -> dict[str, Any]:
             return {"caption": _NO_DATA, "panels": []}
         image = inline(plot.figure)  # which lays the panels out
         panels = [
-            {"box": list(axes.get_position().extents), "x": _ends(axes.xaxis), "y": _ends(axes.yaxis)}
+            {"box": list(axes.get_position().extents), "x": _ruler(axes.xaxis), "y": _ruler(axes.yaxis)}
             for axes in _panels(plot)
         ]
     return {"title": plot.title, "caption": plot.caption, "image": image, "panels": panels}
@@ -90,10 +89,12 @@ def _rescale(axes: Axes, scale: str) -> None:
 
 
 def _narrow(axis: Axis, set_limits: Callable[[float, float], object], ends: Span) -> None:
-    with np.errstate(over="ignore"):
-        low, high = axis.get_transform().inverted().transform(np.array(ends)).tolist()
-    if np.isfinite(high - low) and low != high:
-        set_limits(low, high)
+    if (
+        ends[0] != ends[1]
+        and np.isfinite(drawable(ends)).all()
+        and (axis.get_scale() != "log" or min(ends) > 0)
+    ):
+        set_limits(*ends)
         _tick_within_a_decade(axis)
 
 
@@ -106,5 +107,8 @@ def _tick_within_a_decade(axis: Axis) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def _ends(axis: Axis) -> list[float]:
-    return axis.get_transform().transform(axis.get_view_interval()).tolist()
+def _ruler(axis: Axis) -> list[float]:
+    """Its values at equal distances, between which the page interpolates whatever the scale."""
+    scale = axis.get_transform()
+    first, last = scale.transform(axis.get_view_interval())
+    return scale.inverted().transform(np.linspace(first, last, _MARKS)).tolist()

@@ -41,7 +41,7 @@ class Folder:
 
     def directory(self, path: Path) -> Path:
         """One whose entries qso opens by name, such as a run directory. It need not exist."""
-        for entry in self.inside(path).iterdir() if os.path.isdir(path) else ():
+        for entry in path.iterdir() if os.path.isdir(self.inside(path)) else ():
             self.inside(entry)
             if entry.is_fifo():
                 raise Outside(f"{self.name_of(entry)} is a pipe, which qso does not open; remove it")

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -22,6 +23,7 @@ from qso.ui.mistakes import is_about
 from qso.ui.rewrite import KeyPath, dotted
 
 _FIRST_COLUMNS = ("start", "lower", "upper")
+_IN_EITHER = ("jac", "timeout")
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,21 @@ def study_form(tables: Mapping[str, Any]) -> list[Section]:
         "problem": _problem,
         "solver": _solver,
     }
-    sections = []
-    for key, info in keys_of(Document).items():
-        if key == "variables":
-            sections.append(_variables(table_in(tables, key)))
-            continue
-        schema = (get_args(info.annotation) or (info.annotation,))[0]
-        fields = fields_of(schema, (key,), table_in(tables, key), key)
-        sections.append(adapters[key](fields) if key in adapters else _section(key, fields))
-    return sections
+    schemas = {
+        key: (get_args(own.annotation) or (own.annotation,))[0] for key, own in keys_of(Document).items()
+    }
+    fields = {
+        key: fields_of(schema, (key,), table_in(tables, key), key)
+        for key, schema in schemas.items()
+        if key != "variables"
+    }
+    _show_once(fields["simulator"], fields["solver"])
+    return [
+        adapters.get(key, partial(_section, key))(fields[key])
+        if key in fields
+        else _variables(table_in(tables, key))
+        for key in schemas
+    ]
 
 
 def experiment_form(folder: Folder, file: Path, tables: Mapping[str, Any]) -> list[Section]:
@@ -124,6 +132,15 @@ def _section(key: str, fields: Mapping[str, Field]) -> Section:
     more = [own for name, own in fields.items() if name in folded]
     shown = sorted((own for name, own in fields.items() if name not in folded), key=lambda own: own.is_table)
     return Section(key, shown, {"More settings": more} if more else {})
+
+
+def _show_once(simulator: dict[str, Field], solver: dict[str, Field]) -> None:
+    """A key that may stand in either table shows under the simulator, and twice only if it is set twice."""
+    for key in _IN_EITHER:
+        if solver[key].value is None:
+            del solver[key]
+        elif simulator[key].value is None:
+            simulator[key] = replace(solver.pop(key), help=simulator[key].help)
 
 
 def _simulator(fields: dict[str, Field]) -> Section:

@@ -148,7 +148,7 @@ def _in_solver(entry: SolverEntry) -> Iterator[str]:
     elif entry.method is None:
         return
     elif not entry.method.startswith(PREFIX):
-        stated = entry.model_dump(exclude={"name", "python"})
+        stated = entry.model_dump(include=_SETTINGS)
         yield from (f".{mistake}" for mistake in _each(lambda own: Settings.stated(**own), stated))
     elif offer := catalogue.method_named(entry.method):
         unknown = (name for name in entry.options if name not in offer.factors)

@@ -14,7 +14,7 @@ from typing import Any
 import tomlkit
 from tomlkit.container import Container
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import AoT, Array, InlineTable, SingleKey, Table
+from tomlkit.items import AoT, InlineTable, SingleKey, Table
 
 from qso.core.errors import ProblemError
 from qso.formats.toml import parse_toml
@@ -52,8 +52,7 @@ def dotted(path: KeyPath) -> str:
 def literal(value: Any) -> str:
     """A value as TOML, on one line."""
     if isinstance(value, Mapping):
-        pairs = ", ".join(f"{tomlkit.key(key).as_string()} = {literal(own)}" for key, own in value.items())
-        return f"{{ {pairs} }}" if pairs else "{}"
+        return _braced([_pair(key, literal(own)) for key, own in value.items()])
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(literal, value))}]"
     if not isinstance(value, str):
@@ -71,8 +70,9 @@ def has_headings(text: str, path: KeyPath) -> bool:
 
 def assign(text: str, path: KeyPath, source: str) -> str:
     """Set a key or an entry of a list to the value that `source` is the TOML of."""
+    value = _meaning(f"v = {source}")["v"]
     return _changed(
-        text, path, lambda t: _put(t, path, _meaning(f"v = {source}")["v"]), _assigner(path, source)
+        text, path, lambda t: _put(t, path, value), lambda document: _assign(document, path, source)
     )
 
 
@@ -96,7 +96,7 @@ def remove(text: str, path: KeyPath) -> str:
             delete(document)
             return
         pairs = _pairs(value_at(document, path[:-1]))
-        _put(document, path[:-1], _inline([pair for key, pair in pairs if key != path[-1]]))
+        _assign(document, path[:-1], _braced([pair for key, pair in pairs if key != path[-1]]))
 
     return text if value_at(_meaning(text), path) is None else _changed(text, path, delete, to_document)
 
@@ -111,12 +111,12 @@ def rename(text: str, path: KeyPath, name: str) -> str:
     def to_document(document: Any) -> None:
         for body, i in list(_places(document, path)):
             old, item = body[i]
-            new = SingleKey(name, sep=old.sep)
-            new = SingleKey(name, sep=old.sep, original=old.as_string().replace(_bare(old), _bare(new), 1))
+            spaced = old.as_string().replace(old.as_string().strip(), tomlkit.key(name).as_string(), 1)
+            new = SingleKey(name, sep=old.sep, original=spaced)
             new._dotted = old.is_dotted()
             body[i] = (new, item)
             for table in _tables_in(item):
-                table.display_name = None
+                table.display_name = None  # which would keep the old heading
 
     return _changed(text, path, to_tables, to_document)
 
@@ -147,44 +147,53 @@ def _pruned(value: Any) -> Any:
 
 def _put(tables: Any, path: KeyPath, value: Any) -> None:
     for part in path[:-1]:
-        tables = tables[part] if isinstance(part, int) or part in tables else tables.setdefault(part, {})
+        tables = tables[part] if isinstance(part, int) else tables.setdefault(part, {})
     tables[path[-1]] = value
 
 
-def _assigner(path: KeyPath, source: str) -> Callable[[Any], None]:
-    def to_document(document: Any) -> None:
-        depth = next(d for d in range(len(path), -1, -1) if value_at(document, path[:d]) is not None)
-        if depth == len(path):
-            _put(document, path, tomlkit.value(source))
-            return
-        parent, key, nested = value_at(document, path[:depth]), str(path[depth]), source
-        for part in reversed(path[depth + 1 :]):
-            nested = _inline([f"{tomlkit.key(str(part)).as_string()} = {nested}"]).as_string()
-        if isinstance(parent, InlineTable):
-            pairs = [*(pair for _, pair in _pairs(parent)), f"{tomlkit.key(key).as_string()} = {nested}"]
-            _put(document, path[:depth], _inline(pairs))
-            return
-        # A key goes before all sub-tables, so only another sub-table keeps the order, which variables need.
-        item, last = tomlkit.value(nested), list(parent.values())[-1:]
-        follows_tables = bool(last) and isinstance(last[0], Mapping) and not isinstance(last[0], InlineTable)
-        is_section = isinstance(item, InlineTable) and (not depth or follows_tables)
-        parent[key] = _with_heading(item) if is_section else item
+def _assign(document: Any, path: KeyPath, source: str) -> None:
+    """Tables that are missing on the way come with the value."""
+    parent = value_at(document, path[:-1])
+    if value_at(document, path) is not None:
+        parent[path[-1]] = tomlkit.value(source)
+    elif parent is None:
+        _assign(document, path[:-1], _braced([_pair(path[-1], source)]))
+    elif isinstance(parent, InlineTable):
+        pairs = [*(pair for _, pair in _pairs(parent)), _pair(path[-1], source)]
+        _assign(document, path[:-1], _braced(pairs))
+    elif not isinstance(item := tomlkit.value(source), InlineTable):
+        parent[path[-1]] = item
+    elif len(path) == 1:
+        parent[path[-1]] = _with_heading(item)
+    else:
+        _append_table(document, path, item)
 
-    return to_document
+
+def _append_table(document: Any, path: KeyPath, table: InlineTable) -> None:
+    """After all its siblings, since the order of variables matters. So after a heading it needs one too."""
+    places = [body[i] for body, i in _places(document, path[:-1])]
+    own_key, parent = places[-1] if places else (None, value_at(document, path[:-1]))
+    headings = (isinstance(item, Table) and not key.is_dotted() for key, item in parent.value.body if key)
+    needs_heading = any(headings) and not (own_key and own_key.is_dotted())
+    parent[path[-1]] = _with_heading(table) if needs_heading else table
 
 
 def _pairs(table: InlineTable) -> list[tuple[str, str]]:
     """Each key, with the TOML that sets it."""
+    items = {key: item for key, item in table.value.body if key is not None}
     return [
-        (key.key, f"{_bare(key)} = {literal(item.unwrap()) if key.is_dotted() else item.as_string()}")
-        for key, item in table.value.body
-        if key is not None
+        (key.key, _pair(key.key, literal(table.unwrap()[key.key]) if key.is_dotted() else item.as_string()))
+        for key, item in items.items()
     ]
 
 
-def _inline(pairs: list[str]) -> Any:
+def _pair(key: str | int, source: str) -> str:
+    return f"{tomlkit.key(str(key)).as_string()} = {source}"
+
+
+def _braced(pairs: list[str]) -> str:
     """tomlkit spaces a table in braces unevenly once it is changed, so such a table is written afresh."""
-    return tomlkit.value(f"{{ {', '.join(pairs)} }}" if pairs else "{}")
+    return f"{{ {', '.join(pairs)} }}" if pairs else "{}"
 
 
 def _with_heading(table: Any) -> Table:
@@ -195,14 +204,10 @@ def _with_heading(table: Any) -> Table:
     return section
 
 
-def _bare(key: Any) -> str:
-    return str(key.as_string()).strip()
-
-
 def _places(node: Any, path: KeyPath) -> Iterator[tuple[list[Any], int]]:
     """Where the document holds a key: in several places, if its table is written in parts."""
     if isinstance(path[0], int):
-        yield from _places(node[path[0]], path[1:]) if isinstance(node, AoT | Array) else ()
+        yield from _places(node[path[0]], path[1:]) if path[1:] else ()
         return
     body = (node if isinstance(node, Container) else node.value).body
     for i, (key, item) in enumerate(body):

@@ -4,9 +4,10 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from qso.core.errors import JournalError
+from qso.core.result import Status
 from qso.report.findings import number
 from qso.storage import backlog, journal, locks
 from qso.ui.contents import Source
@@ -108,11 +109,16 @@ def _glance(reader: journal.Reader) -> Glance:
             return Glance(progress, True, done, unit="tasks")
         done = min(stage["tasks"] - (stage["ends at"] - done), stage["tasks"])
         return Glance(progress, True, done, stage["tasks"], f"tasks, {stage['name']}")
+    return Glance(progress, False, done, settings.get("budget"), best=_best(reader, problem, result))
+
+
+def _best(reader: journal.Reader, problem: dict[str, Any], result: dict[str, Any]) -> str:
     if problem.get("objectives"):
-        best = f"a front of {len(front)}" if (front := reader.fact("front")) else ""
+        return f"a front of {len(front)}" if (front := reader.fact("front")) else ""
+    if result.get("fun") is not None:
+        value, infeasible = result["fun"], result.get("status") == Status.INFEASIBLE
+    elif steps := reader.recommendations():
+        value, infeasible = steps[-1].fun, steps[-1].violation > 0
     else:
-        values = (
-            [result["fun"]] if result.get("fun") is not None else [s.fun for s in reader.recommendations()]
-        )
-        best = number(values[-1] * (-1 if problem.get("maximize") else 1)) if values else ""
-    return Glance(progress, False, done, settings.get("budget"), best=best)
+        return ""
+    return number(-value if problem.get("maximize") else value) + " (infeasible)" * infeasible

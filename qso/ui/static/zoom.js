@@ -42,12 +42,19 @@ export function zoomTo({ box, moved }, panels) {
   const middle = [0, 1].map((i) => (box[i] + box[i + 2]) / 2);
   const panel = panels.findIndex((own) => middle.every((share, i) => own.box[i] <= share && share <= own.box[i + 2]));
   if (panel < 0) return null;
-  const [x, y] = [panels[panel].x, panels[panel].y].map(([first, last], i) => {
+  const [x, y] = [panels[panel].x, panels[panel].y].map((ruler, i) => {
     const [low, high] = [panels[panel].box[i], panels[panel].box[i + 2]];
-    const value = (share) => first + ((last - first) * (clamp(share, low, high) - low)) / (high - low);
-    return moved[i] ? [value(box[i]), value(box[i + 2])] : [first, last];
+    const value = (share) => readOff(ruler, clamp((share - low) / (high - low), 0, 1));
+    return moved[i] ? [value(box[i]), value(box[i + 2])] : [ruler[0], ruler.at(-1)];
   });
   return { panel, x, y };
+}
+
+/** A ruler has an axis's values at equal distances. */
+function readOff(ruler, share) {
+  const position = share * (ruler.length - 1);
+  const i = Math.min(Math.floor(position), ruler.length - 2);
+  return ruler[i] + (position - i) * (ruler[i + 1] - ruler[i]);
 }
 
 function clamp(value, low, high) {
