@@ -4,7 +4,7 @@ The *links* are the model's variables that stand for the simulator's inputs and 
 variables are all others. qso searches the inputs alone, and its objective at given links is the optimum of
 the *inner problem*, which is the model with those links fixed.
 
-- link, verdict: `solve_pyomo`, and what it says of the answer
+- link, verdict, presentation: `solve_pyomo`, what it says of the answer, and in which terms
 - ends: the inputs and outputs that the user names
 - reading, expressions: from Pyomo to a model in CasADi's expressions
 - model, scaling: that model as plain data, and the sizes of its variables and constraints

@@ -1,7 +1,7 @@
 """The simulator's two ends in a model: the variables that the user names as its inputs and outputs."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,18 +45,33 @@ class Ends:
     def links(self) -> list[Any]:
         return [*self.inputs, *self.outputs]
 
+    def check(self, inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> None:
+        """Against the names that a program declares, which are known before it has run."""
+        own = [variable.local_name for variable in self.inputs]
+        if inputs and sorted(inputs) == sorted(own) and list(inputs) != own:
+            raise ProblemError(f"inputs: list them in the order of the command's variables, {listed(inputs)}")
+        if outputs:
+            self._runs(outputs)
+
     def values(self, x: Array, y: Any) -> Array:
         """Of the links, given the simulator's outputs as an objective gets them."""
-        if self.by_position and not isinstance(y, dict):
+        names = names_of(y) or ()
+        all_named = self.named and self.named.keys() <= set(names)
+        if self.by_position and not (isinstance(y, dict) or all_named):
             return np.concatenate([x, _counted(y, len(self.outputs), "the simulator returns")])
-        if not (names := names_of(y)):
+        runs = self._runs(names).items()
+        return np.concatenate([x, *(_counted(y[name], size, f"{name!r} has") for name, size in runs)])
+
+    def _runs(self, names: Sequence[str]) -> dict[str, int]:
+        """`named`, if the simulator has all those names."""
+        if not names:
             raise ProblemError("outputs: the simulator returns no names, so list the variables in its order")
         if self.named is None:
             raise ProblemError(f"outputs: the simulator returns names, so give a dict from {listed(names)}")
         for name in (name for name in self.named if name not in names):
             fix = f"give a dict, as in {{{names[0]!r}: …}}" if self.by_position else suggest(name, names)
             raise ProblemError(f"outputs: the simulator returns no {name!r}; {fix}")
-        return np.concatenate([x, *(_counted(y[n], size, f"{n!r} has") for n, size in self.named.items())])
+        return self.named
 
 
 def _flat(where: str, given: Any) -> list[Any]:

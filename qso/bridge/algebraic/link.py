@@ -1,27 +1,33 @@
 """Solve a Pyomo model in which a simulator gives some variables as functions of others."""
 
-import re
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from qso.bridge.algebraic.inner import UNBOUNDED
-from qso.bridge.algebraic.model import Infeasible, Rows
+from qso.bridge.algebraic.model import Infeasible
+from qso.bridge.algebraic.presentation import ROWS, named, note_verdict, signed, statement
 from qso.bridge.algebraic.presolve import presolved
 from qso.bridge.algebraic.reading import Source, read
 from qso.bridge.algebraic.reduced import Reduced
 from qso.bridge.algebraic.verdict import judged
+from qso.core.arrays import Array
 from qso.core.errors import ProblemError, suggest
-from qso.core.problem import Constraint
+from qso.core.problem import Constraint, Problem
 from qso.core.result import Result, Status, Step
-from qso.driver.api import minimize
+from qso.driver.api import minimize, stated_problem
+from qso.driver.loop import Context
+from qso.driver.optimisation import optimise, time_limit_for
+from qso.driver.planning import Settings
 from qso.driver.threads import solver_arithmetic
+from qso.simulators.function import Simulator
 
 _THE_MODELS = ("x0", "bounds", "objective", "constraints", "integers")
-_ROWS = "the model's constraints"
 _WHOLE = 1e-9  # an implied bound so near a whole number is that number
 
 
@@ -40,104 +46,91 @@ def solve_pyomo(
         outputs: The same, in the order of the simulator's outputs. Or a dict from their names to variables.
         keywords: Those of `qso.minimize`, but for `bounds`, `objective`, `constraints` and `integers`.
     """
-    _check_keywords(keywords)
+    started, given = time.monotonic(), _with_defaults(keywords)
+    settings = Settings.stated(**{name: given[name] for name in Settings.stated.__kwdefaults__ or ()})
+    simulator = Simulator.of(simulate)
     with solver_arithmetic():
         source = read(model, inputs, outputs)
+        if simulator.inputs:
+            source.ends.check(simulator.inputs.variables, None if given["risks"] else simulator.outputs)
         try:
             reduced = Reduced(presolved(source.model))
+            problem = _problem(source, reduced, given["log"], given["risks"])
         except Infeasible as reason:
             start = source.model.links.start[: source.model.inputs]
             return Result(start, np.nan, {}, int(Status.INFEASIBLE), f"infeasible: {reason}", nfev=0)
+    simulator, problem = stated_problem(
+        simulator, problem, problem.start, given["warm_start"], given["failure_value"], given["jac"]
+    )
+    context = Context(
+        given["workers"],
+        None if given["run_dir"] is None else Path(given["run_dir"]).absolute(),
+        variables=[variable.name for variable in source.ends.inputs],
+        statement=statement(source),
+        time_limit=time_limit_for(settings, started),
+    )
     try:
-        result = _searched(source, reduced, simulate, keywords)
+        result = optimise(simulator, problem, settings, context, _watching(given["callback"], source.sign))
     except KeyboardInterrupt as interrupt:
         if hasattr(interrupt, "result"):
-            interrupt.result = _presented(interrupt.result, source.sign, reduced.rows)
+            interrupt.result = signed(named(interrupt.result, reduced.rows), source.sign)
+            interrupt.__notes__ = [f"The best point so far:\n{interrupt.result}"]
         raise
-    if result.history:
-        with solver_arithmetic():
-            result, values = judged(result, source, reduced)
-        source.load(values)
-    return _presented(result, source.sign, reduced.rows)
-
-
-def _check_keywords(keywords: dict[str, Any]) -> None:
-    known = [name for name in minimize.__kwdefaults__ or () if name not in _THE_MODELS]
-    for name in (name for name in keywords if name not in known):
-        fix = "state that in the model" if name in _THE_MODELS else suggest(name, known)
-        raise TypeError(f"solve_pyomo() takes no keyword {name!r}; {fix}")
-
-
-def _searched(
-    source: Source, reduced: Reduced, simulate: Callable[..., Any], keywords: dict[str, Any]
-) -> Result:
-    ends, rows, linear, callback = source.ends, reduced.rows, reduced.linear, keywords.get("callback")
-    inputs = reduced.model.links.at(slice(len(ends.inputs)))
-    whole = np.array([variable.is_integer() and not variable.fixed for variable in ends.inputs])
-    lower = np.where(whole, np.ceil(inputs.lower - _WHOLE), inputs.lower)
-    upper = np.where(whole, np.floor(inputs.upper + _WHOLE), inputs.upper)
-    for name in inputs.names[lower > upper]:
-        message = f"infeasible: the model permits no whole value of {name}"
-        return Result(reduced.start, np.nan, {}, int(Status.INFEASIBLE), message, nfev=0)
-
-    unsolved = set[bool]()
-
-    def objective(x: Any, y: Any) -> Any:
-        unsolved.add(bool(np.isnan(value := reduced.values(ends.values(x, y))[0])))
-        return value
-
-    def limited(x: Any, y: Any) -> Any:
-        return reduced.values(ends.values(x, y))[1:]
-
-    def watch(step: Step) -> object:
-        unbounded = step.fun == UNBOUNDED and not step.violation
-        return unbounded or (callback and callback(replace(step, fun=source.sign * step.fun)))
-
-    constraints: list[Any] = []
-    if len(linear.matrix):
-        constraints.append(LinearConstraint(linear.matrix, linear.lower, linear.upper))
-    if len(rows):
-        constraints.append(Constraint(limited, rows.lower / rows.unit, rows.upper / rows.unit, _ROWS))
-    problem = {"bounds": Bounds(lower, upper), "objective": objective, "constraints": constraints}
-    problem |= {"integers": whole.tolist(), "callback": watch}
-    try:
-        return minimize(simulate, np.clip(reduced.start, lower, upper), **keywords | problem)
     except ProblemError as error:
-        if unsolved != {True} or not reduced.inner:
+        if not reduced.never_solved:
             raise
         raise ProblemError(
             "the model could not be solved for its further variables at any simulated point; give them "
             "bounds and initial values at which its functions are defined and finite"
         ) from error
+    if result.history:
+        with solver_arithmetic():
+            result, values = judged(named(result, reduced.rows), source, reduced)
+        source.load(values)
+        if context.run_dir:
+            note_verdict(context.run_dir, result)
+    return signed(result, source.sign)
 
 
-def _presented(result: Result, sign: int, rows: Rows) -> Result:
-    """With the objective's own sign, and the constraints' own names and units."""
+def _with_defaults(keywords: dict[str, Any]) -> dict[str, Any]:
+    known = {
+        name: value for name, value in (minimize.__kwdefaults__ or {}).items() if name not in _THE_MODELS
+    }
+    for name in (name for name in keywords if name not in known):
+        fix = "state that in the model" if name in _THE_MODELS else suggest(name, known)
+        raise TypeError(f"solve_pyomo() takes no keyword {name!r}; {fix}")
+    return known | keywords
 
-    def times(factor: float, ends: tuple[float, float]) -> tuple[float, float]:
-        low, high = sorted(float(factor * end) for end in ends)
-        return low, high
 
-    if validation := result.validation:
-        checks = [
-            replace(
-                c,
-                name=name,
-                value=unit * c.value,
-                interval=times(unit, c.interval),
-                lower=unit * c.lower,
-                upper=unit * c.upper,
-            )
-            for c, name, unit in zip(validation.constraints, rows.names, rows.unit.tolist(), strict=True)
-        ]
-        validation = replace(validation, interval=times(sign, validation.interval), constraints=checks)
-    return replace(
-        result,
-        fun=sign * result.fun,
-        message=re.sub(
-            rf"{_ROWS}(?:\[(\d+)\])?", lambda found: rows.names[int(found[1] or 0)], result.message
-        ),
-        interval=result.interval and times(sign, result.interval),
-        history=[replace(step, fun=sign * step.fun) for step in result.history],
-        validation=validation,
-    )
+def _problem(source: Source, reduced: Reduced, log: Any, risks: Any) -> Problem:
+    ends, rows, linear = source.ends, reduced.rows, reduced.linear
+    inputs = reduced.model.links.at(slice(len(ends.inputs)))
+    whole = np.array([variable.is_integer() and not variable.fixed for variable in ends.inputs])
+    lower = np.where(whole, np.ceil(inputs.lower - _WHOLE), inputs.lower)
+    upper = np.where(whole, np.floor(inputs.upper + _WHOLE), inputs.upper)
+    for name in inputs.names[lower > upper]:
+        raise Infeasible(f"the model permits no whole value of {name}")
+
+    def objective(x: Array, y: Any) -> Any:
+        return reduced.values(ends.values(x, y))[0]
+
+    def limited(x: Array, y: Any) -> Array:
+        return reduced.values(ends.values(x, y))[1:]
+
+    constraints: list[Any] = []
+    if len(linear.matrix):
+        constraints.append(LinearConstraint(linear.matrix, linear.lower, linear.upper))
+    if len(rows):
+        constraints.append(Constraint(limited, rows.lower / rows.unit, rows.upper / rows.unit, ROWS))
+    start = np.clip(reduced.start, lower, upper)
+    return Problem.stated(start, Bounds(lower, upper), objective, constraints, whole.tolist(), log, risks)
+
+
+def _watching(callback: Callable[[Step], object] | None, sign: int) -> Callable[[Step], object]:
+    """It also ends the search at a feasible point where the inner problem is unbounded."""
+
+    def watch(step: Step) -> object:
+        unbounded = bool(step.fun == UNBOUNDED and not step.violation)
+        return unbounded or (callback and callback(replace(step, fun=sign * step.fun)))
+
+    return watch

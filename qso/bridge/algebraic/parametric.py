@@ -33,7 +33,7 @@ _PIQP: dict[str, Any] = {
 _QUIET: dict[str, Any] = dict.fromkeys(
     ("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check"), False
 )
-_IPOPT = {
+_IPOPT: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # an ipopt.opt in the folder is meant for the user's own solves
@@ -161,7 +161,8 @@ class Parametric:
         return self._new_ipopt({})
 
     def _new_ipopt(self, options: dict[str, Any]) -> Compiled:
-        return Compiled(casadi.nlpsol("nlp", "ipopt", self._program, _QUIET | {"ipopt": _IPOPT | options}))
+        settings: dict[str, Any] = {**_QUIET, "ipopt": _IPOPT | options}
+        return Compiled(casadi.nlpsol("nlp", "ipopt", self._program, settings))
 
 
 def _in_sizes(rows: Rows, body: Expression) -> Rows:

@@ -29,6 +29,8 @@ class Source:
     ends: Ends
     variables: list[Any]
     """Pyomo's, in the model's order. After them the model has its own, for long sums."""
+    objective: str
+    """Its name."""
     sign: int
     """−1 if the user's objective is maximised, so that the model has its negative."""
 
@@ -59,7 +61,7 @@ def read(block: Any, inputs: Any, outputs: Any) -> Source:
     kinks, count = _rows(names, arguments, [(-math.inf, math.inf)] * len(names)), len(ends.links)
     links, further = variables.at(slice(count)), variables.at(slice(count, None))
     model = Model(links, len(ends.inputs), further, cost, rows, variables.body, kinks)
-    return Source(scaled(model), ends, stated, sign)
+    return Source(scaled(model), ends, stated, objective.name, sign)
 
 
 def _check_components(block: Any) -> None:

@@ -43,7 +43,13 @@ class Reduced:
         )
         self._stated = Compiled.of([model.variables.body], [model.stated])
         self.used = occurring(links.body, casadi.vertcat(model.objective, model.rows.body, self.rows.body))
+        self._solved = set[bool]()
         self._remembered = lru_cache(_REMEMBERED)(self._values)
+
+    @property
+    def never_solved(self) -> bool:
+        """Whether the inner problem has been tried, and always in vain."""
+        return self._solved == {False}
 
     def values(self, links: Array) -> Array:
         """The objective, and then the rows in their units."""
@@ -72,4 +78,5 @@ class Reduced:
         if not self.inner:
             return self._functions(links)[0]
         found = self.inner.optimum(links)
+        self._solved.add(not np.isnan(found.value))
         return np.r_[found.value, self._functions(np.r_[links, found.further, found.gauges])[0][1:]]
