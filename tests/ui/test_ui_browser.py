@@ -18,6 +18,7 @@ ALONE = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
 """With these the browser reaches no other host."""
+THRIFTY = ["--disable-gpu", "--disable-software-rasterizer", "--kiosk"]
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
 
@@ -26,7 +27,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
 def page(root):
     """At its end no script has failed, and every request has gone to the server."""
     with server(root) as (_, address), sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[*ALONE, "--disable-gpu"])
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[*ALONE, *THRIFTY])
         page, errors, requests = browser.new_page(), [], []
         page.set_default_timeout(PATIENCE)
         expect.set_options(timeout=PATIENCE)

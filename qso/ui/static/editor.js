@@ -16,6 +16,7 @@ const draft = new Draft();
 const typed = new Set(); // controls whose values the draft has yet to take
 const refused = new Map(); // and those whose values it would not take, with the reason
 let timer;
+let isRearranging = false;
 let state = { changed: false, mistakes: 0 };
 
 /** The control in use keeps what was typed, until the draft begins from another text. */
@@ -44,10 +45,10 @@ function tell(error) {
 }
 
 /** The control is read when its turn comes, since a renaming before it may have changed its path. */
-function take(control) {
+function take(control, chosen) {
   return draft.inTurn(async () => {
     const { action, path = "[]", widget = "value" } = control.dataset;
-    const edit = { action, path: JSON.parse(path), widget, text: control.value };
+    const edit = { action, path: JSON.parse(path), widget, text: chosen ?? control.value };
     try {
       const shown = await draft.add(edit);
       refused.delete(control);
@@ -86,7 +87,7 @@ function saveAll() {
 
 for (const area of [form, text]) {
   area.addEventListener("input", ({ target }) => {
-    if (target.matches("select")) return void take(target);
+    if (target.dataset.action === "add") return void take(target, target.value);
     typed.add(target);
     save.disabled = discard.disabled = false;
     clearTimeout(timer);
@@ -94,7 +95,12 @@ for (const area of [form, text]) {
   });
   area.addEventListener("change", () => takeTyped({ names: true }));
 }
-form.addEventListener("click", ({ target }) => target.matches("button") && take(target));
+form.addEventListener("click", async ({ target }) => {
+  if (!target.matches("button") || isRearranging) return; // once rows have moved, it would be another row's button
+  isRearranging = true;
+  await take(target);
+  isRearranging = false;
+});
 save.addEventListener("click", () => saveAll().catch(tell));
 discard.addEventListener("click", () => {
   typed.clear();
