@@ -1,9 +1,9 @@
 """Check a simulator's own gradients against its values.
 
 Between two points of one sample path, an output should change by the mean of its gradients there times the
-step. Noise makes it miss that to either side. A bias makes it miss to the same side whenever the step has the
-same direction, and a self-normalised bound (de la Peña, Klass and Lai, 2004) tells the two apart. That bound
-holds however often it is looked at, and also if the directions follow the evidence so far.
+step. Noise makes it miss that to either side. A bias makes it miss to the same side: whenever the step has the
+same direction, whenever it goes uphill, or always. A self-normalised bound (de la Peña, Klass and Lai, 2004)
+tells the two apart. It holds however often it is looked at, and also if the steps follow the evidence so far.
 """
 
 from collections import deque
@@ -20,7 +20,7 @@ _WINDOWS = (24, 96, 384)  # of the latest steps, since a bias may differ from pl
 _EVIDENCE = 5.0  # the logarithm of a Bayes factor: right gradients reach it in under 1% of such windows
 _AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients give them
 _PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
-_NOISY_ALLOWANCE = 0.5  # of the curvature's effect, on the longest step: what higher orders may explain
+_MEMORY = 0.7  # the weight that older Jacobians keep at each row: a few average out their noise
 _NEGLIGIBLE, _ROUND_OFF = 1e-8, 1e-13  # misses below these shares of an output's range and size do not count
 _NEW_SHARE = 0.03  # of the steps: a few more among many change little, and judging them takes time
 _LENGTH_RATIO = 4.0  # steps whose lengths are so alike have misses of about one size
@@ -31,16 +31,20 @@ class _Row(NamedTuple):
     z: Array
     y: Array
     jacobian: Array
+    earlier: Array
+    """A weighted sum of the Jacobians before it."""
 
 
 class _Step(NamedTuple):
-    """Between two rows. The last three have an entry for each output, which is NaN if they cannot tell."""
+    """Between two rows. All but the move have an entry for each output, which is NaN if they cannot tell."""
 
     move: Array
     change: Array
     expected: Array
     curvature: Array
     """Half the difference of what the two gradients expect. A convex path misses by no more."""
+    uphill: Array
+    """Whether earlier gradients expected a rise (1) or a fall (−1). Its own would share the miss's noise."""
 
 
 class GradientCheck:
@@ -52,6 +56,7 @@ class GradientCheck:
         self._steps: deque[_Step] = deque(maxlen=max(_WINDOWS))
         self._lowest: Array | float = np.inf
         self._highest: Array | float = -np.inf
+        self._recent: Array | float = 0.0
         self._unjudged = 0
         self._confirmed: Mask | bool = False
         self.suspected: Array = np.zeros(space.dimension)
@@ -67,9 +72,12 @@ class GradientCheck:
         if (last := self._last.get(path[0])) and (moved := z != last.z).any():
             move = z - last.z
             before, after = (own[:, moved] @ move[moved] for own in (last.jacobian, jacobian))
-            self._steps.append(_Step(move, y - last.y, (before + after) / 2, np.abs(after - before) / 2))
+            uphill = np.sign(last.earlier @ move)
+            mean, half = (before + after) / 2, np.abs(after - before) / 2
+            self._steps.append(_Step(move, y - last.y, mean, half, uphill))
             self._unjudged += 1
-        self._last[path[0]] = _Row(z, y, jacobian)
+        self._last[path[0]] = _Row(z, y, jacobian, self._recent + 0 * np.nan_to_num(jacobian))
+        self._recent = _MEMORY * self._recent + np.nan_to_num(jacobian)
         return jacobian
 
     def trusted(self, jacobians: Array) -> Array:
@@ -100,28 +108,25 @@ class GradientCheck:
         if self._unjudged <= _NEW_SHARE * len(self._steps):
             return
         self._unjudged, search = 0, self._search
-        moves, changes, expected, curvature = map(np.array, zip(*self._steps, strict=True))
-        lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+        moves, changes, expected, curvature, uphill = map(np.array, zip(*self._steps, strict=True))
         signs = np.nan_to_num(np.sign(changes) * np.sign(expected))
-        agreed = (signs.sum(axis=0) > 0) & (_evidence(np.ones((len(signs), 1)), signs)[0] > _AGREEMENT)
+        agreed = (signs.sum(axis=0) > 0) & (_evidence_along(1.0, signs) > _AGREEMENT)
         self._confirmed = agreed | self._confirmed
 
         least = _NEGLIGIBLE * (self._highest - self._lowest) + _ROUND_OFF * np.abs(self._highest)
+        # An output that is printed with few digits may not change at all.
+        excess = np.maximum(np.abs(changes - expected) - curvature - least, 0.0) * (changes != 0)
         outputs = [j for j in np.flatnonzero(search.functions.used).tolist() if j not in search.distrusted]
-        strongest, wrong = 0.0, set[int]()
+        misses = np.nan_to_num(np.sign(changes - expected) * excess)[:, outputs]
+        lengths, strongest, wrong = np.linalg.norm(moves, axis=1, keepdims=True), 0.0, set[int]()
         for count in {min(count, len(moves)) for count in _WINDOWS} if outputs else ():
-            last, misses = slice(-count, None), (changes - expected)[-count:]
-            share = 1.0 if search.path_length else _NOISY_ALLOWANCE * lengths[last] / lengths[last].max()
-            # An output that is printed with few digits may not change at all.
-            excess = (np.abs(misses) - share * curvature[last] - least) * (changes[last] != 0)
-            scores = _standardised(
-                np.nan_to_num(np.sign(misses) * np.maximum(excess, 0.0))[:, outputs], lengths[last]
-            )
-            evidence, biases = _evidence(moves[last] / lengths[last], scores)
-            wrong |= {
-                j for j, own in zip(outputs, evidence, strict=True) if own > _EVIDENCE + np.log(len(outputs))
-            }
-            if (size := float(np.linalg.norm(bias := biases[:, evidence.argmax()]))) > strongest:
+            last = slice(-count, None)
+            scores = _standardised(misses[last], lengths[last])
+            offset, biases = _evidence(moves[last] / lengths[last], scores)
+            slope = _evidence_along(np.nan_to_num(uphill[last][:, outputs]), scores)
+            evidence = np.max([offset, slope, _evidence_along(1.0, scores)], axis=0)
+            wrong |= set(np.compress(evidence > _EVIDENCE + np.log(len(outputs)), outputs).tolist())
+            if (size := float(np.linalg.norm(bias := biases[:, offset.argmax()]))) > strongest:
                 strongest, self.suspected = size, bias / size
         if wrong:
             search.distrust(wrong)
@@ -145,3 +150,10 @@ def _evidence(directions: Array, scores: Array) -> tuple[Array, Array]:
     spreads = np.eye(directions.shape[1]) + (directions.T * scores.T[:, None] ** 2) @ directions / _PRIOR
     trends = np.linalg.solve(spreads, sums[..., None])[..., 0] / _PRIOR
     return ((trends * sums).sum(axis=1) - np.linalg.slogdet(spreads)[1]) / 2, trends.T
+
+
+def _evidence_along(weights: Array | float, scores: Array) -> Array:
+    """The same for a trend along one regressor, of which each column may have its own."""
+    terms = weights * scores
+    spreads = 1 + (terms**2).sum(axis=0) / _PRIOR
+    return np.asarray((terms.sum(axis=0) ** 2 / spreads / _PRIOR - np.log(spreads)) / 2)
