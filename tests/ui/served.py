@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from html.parser import HTMLParser
 
 from helpers import start_qso
+from jinja2 import MemcachedBytecodeCache
 from werkzeug.test import Client
 
 from qso.ui.app import create_app
@@ -47,11 +48,22 @@ def simulate(x, run=None):
 '''
 
 
+class Compiled(dict):
+    """The templates, which every test's application would compile again."""
+
+    set = dict.__setitem__
+
+
+_TEMPLATES = MemcachedBytecodeCache(Compiled())
+
+
 class Served:
     """Makes the requests that the page's scripts make, with no socket."""
 
     def __init__(self, root):
-        self.root, self.client = root, Client(create_app(Folder(root), TOKEN))
+        guard = create_app(Folder(root), TOKEN)
+        self.root, self.app, self.client = root, guard.application, Client(guard)
+        self.app.jinja_env.bytecode_cache = _TEMPLATES
 
     def get(self, route, path=None, headers=None, **query):
         query = {key: json.dumps(own) if isinstance(own, dict) else own for key, own in query.items()}

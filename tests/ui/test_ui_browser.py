@@ -18,7 +18,8 @@ ALONE = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
 """With these the browser reaches no other host."""
-THRIFTY = ["--disable-gpu", "--disable-software-rasterizer", "--kiosk"]
+THRIFTY = ["--disable-gpu", "--disable-features=MediaRouter,WebUIOmniboxPopup,WebUIOmniboxAimPopup"]
+"""The address bar's pop-ups alone would take two seconds to load."""
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
 
@@ -28,7 +29,7 @@ def page(root):
     """At its end no script has failed, and every request has gone to the server."""
     with server(root) as (_, address), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[*ALONE, *THRIFTY])
-        page, errors, requests = browser.new_page(), [], []
+        page, errors, requests = browser.new_page(viewport={"width": 800, "height": 600}), [], []
         page.set_default_timeout(PATIENCE)
         expect.set_options(timeout=PATIENCE)
         page.on("pageerror", lambda error: errors.append(error))
@@ -120,6 +121,8 @@ def compare(page, root):
     field(page, "problems[0].budget").fill("20")
     for key in ("macroreplications", "postreplications", "reference_postreplications"):
         field(page, key).fill("2")
+    page.get_by_text("More settings").click()
+    field(page, "bootstraps").fill("20")
     field(page, "Workers").fill("0")
     press(page, "Run")
     for solver in ("auto", "spsa"):

@@ -36,7 +36,7 @@ def statuses(served, path, headers=None):
 
 @pytest.mark.parametrize("prefix", ["", "/", "/5eee", f"/{TOKEN[:-1]}", f"/{TOKEN}0", "/é", f"/x/{TOKEN}"])
 def test_every_route_needs_the_token(served, prefix):
-    for rule in served.client.application.application.url_map.iter_rules():
+    for rule in served.app.url_map.iter_rules():
         route = str(rule).replace("<path:filename>", "base.css")
         for method in rule.methods:
             answer = served.client.open(
