@@ -35,6 +35,6 @@ m.loaded = pyo.Constraint(m.depots, rule=lambda m, i: sum(m.sent[i, :]) == m.loa
 m.haulage = pyo.Expression(expr=sum(10 * distance[i, j] * m.sent[i, j] for i, j in m.sent))
 m.cost = pyo.Objective(expr=m.haulage + WAITING_COST * sum(m.lorries.values()))
 
-result = solve_pyomo(m, docks, m.loading, m.lorries, budget=200)
+result = solve_pyomo(m, docks, m.loading, m.lorries, budget=60)
 print(result)
 print(f"haulage = {m.haulage():.2f}, on {sum(z() > 1e-6 for z in m.sent.values())} of {len(m.sent)} routes")

@@ -128,6 +128,8 @@ def number(constant: Any, where: str) -> float:
     except (ArithmeticError, TypeError, ValueError):
         found = math.nan
     if math.isnan(found):
+        for part in getattr(constant, "args", ()):  # blame the innermost
+            number(part, where)
         raise ProblemError(f"{where} needs {constant}, which has no value; give it one")
     return found
 
