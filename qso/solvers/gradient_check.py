@@ -1,9 +1,9 @@
 """Check a simulator's own gradients against its values.
 
 Between two points of one sample path, an output should change by the mean of its gradients there times the
-step. Noise makes it miss that to either side. A bias makes it miss to the same side: whenever the step has the
-same direction, whenever it goes uphill, or always. A self-normalised bound (de la Peña, Klass and Lai, 2004)
-tells the two apart. It holds however often it is looked at, and also if the steps follow the evidence so far.
+step. Noise makes it miss that to either side. A bias makes it miss to the same side: whenever the step has
+the same direction, whenever it goes uphill, or always. A self-normalised bound (de la Peña, Klass and Lai,
+2004) tells the two apart. It holds however often it is looked at, even if the steps follow the evidence.
 """
 
 from collections import deque
@@ -22,6 +22,7 @@ _AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients
 _PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
 _MEMORY = 0.7  # the weight that older Jacobians keep at each row: a few average out their noise
 _NEGLIGIBLE, _ROUND_OFF = 1e-8, 1e-13  # misses below these shares of an output's range and size do not count
+_FLAT_MISSES = 3  # changes refute gradients that were always 0, as those of a count are: they have no use
 _NEW_SHARE = 0.03  # of the steps: a few more among many change little, and judging them takes time
 _LENGTH_RATIO = 4.0  # steps whose lengths are so alike have misses of about one size
 _LINE_POINTS, _LINE_STEP = 20, 3e-4  # enough for that evidence; scales, so short that curvature hides little
@@ -59,6 +60,7 @@ class GradientCheck:
         self._recent: Array | float = 0.0
         self._unjudged = 0
         self._confirmed: Mask | bool = False
+        self._sloping: Mask | bool = False  # whether a derivative other than 0 was ever given
         self.suspected: Array = np.zeros(space.dimension)
         """The direction in which the evidence of a bias is strongest; 0 if there is none."""
 
@@ -68,6 +70,7 @@ class GradientCheck:
             return None
         tangent, z = self._space.tangent(x), self._space.z(x)
         jacobian = np.where(np.isnan(by_x) @ (tangent != 0), np.nan, np.nan_to_num(by_x) @ tangent)
+        self._sloping = np.asarray(np.nan_to_num(jacobian).any(axis=1)) | self._sloping
         self._lowest, self._highest = np.fmin(self._lowest, y), np.fmax(self._highest, y)
         if (last := self._last.get(path[0])) and (moved := z != last.z).any():
             move = z - last.z
@@ -89,12 +92,15 @@ class GradientCheck:
 
     def confirmed(self, jacobians: Array) -> Array:
         """With NaN also where the values have not yet borne the gradients out."""
-        return np.where(np.reshape(self.agreement(), (-1, 1)), self.trusted(jacobians), np.nan)
+        trusted = self.trusted(jacobians)
+        return np.where(np.reshape(self._confirmed, (-1, 1)), trusted, np.nan)
 
-    def agreement(self) -> Mask | bool:
-        """For each output, whether its values have gone the way that its gradients said."""
+    def is_borne_out(self) -> bool:
+        """Whether the values of most outputs that have gradients have gone the way that those said."""
         self.judge()
-        return self._confirmed
+        counted = self._search.functions.used & self._sloping
+        counted[sorted(self._search.distrusted)] = False
+        return 2 * int((counted & self._confirmed).sum()) > int(counted.sum())
 
     def line(self, z: Array, jacobian: Array, rng: np.random.Generator) -> Array:
         """Points near z that settle the matter on one sample path. Only known derivatives play a part."""
@@ -118,7 +124,9 @@ class GradientCheck:
         excess = np.maximum(np.abs(changes - expected) - curvature - least, 0.0) * (changes != 0)
         outputs = [j for j in np.flatnonzero(search.functions.used).tolist() if j not in search.distrusted]
         misses = np.nan_to_num(np.sign(changes - expected) * excess)[:, outputs]
-        lengths, strongest, wrong = np.linalg.norm(moves, axis=1, keepdims=True), 0.0, set[int]()
+        flat = ~np.broadcast_to(self._sloping, changes.shape[1:])[outputs]
+        wrong = set(np.compress(flat & (np.count_nonzero(misses, axis=0) >= _FLAT_MISSES), outputs).tolist())
+        lengths, strongest = np.linalg.norm(moves, axis=1, keepdims=True), 0.0
         for count in {min(count, len(moves)) for count in _WINDOWS} if outputs else ():
             last = slice(-count, None)
             scores = _standardised(misses[last], lengths[last])

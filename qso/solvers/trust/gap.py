@@ -115,9 +115,7 @@ def regions_round(samples: Samples, z: Array) -> list[TrustRegion]:
     """Ever smaller ones, for as long as they hold enough points, whose values differ."""
     n, least, regions = z.size, samples.space.grid(z), list[TrustRegion]()
     radius, distances = max(c.NEAR * local_scale(z), least), np.linalg.norm(samples.z - z, axis=1)
-    unknown = (
-        int((~samples.known_derivatives().all(axis=0)).sum()) if np.any(samples.check.agreement()) else n
-    )
+    unknown = int((~samples.known_derivatives().all(axis=0)).sum()) if samples.check.is_borne_out() else n
     while radius >= max(least, c.LEAST_GAP_RADIUS):
         near = distances <= radius * (c.GAP_REACH if regions else c.NOISY_REACH)
         if near.sum() < unknown + c.SPARE_POINTS or not np.ptp(samples.values[near], axis=0).any():

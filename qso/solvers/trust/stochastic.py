@@ -121,15 +121,17 @@ class StochasticDescent:
         search.explain(
             "radius %.3g; it tries the step of %.2g that the gradients propose", self._reach, local.length
         )
-        trial, known, tries = local.trial, len(samples.trials), 0
+        trial, paths, x = local.trial, list[range](), self._space.x(local.trial)
         is_long = local.length >= c.LONG_STEP * self._spread
-        while not tries or (search.expects_results and len(samples.trials) < known + 2):
-            least = 1 if tries else len(local.model.rows) // (2 * c.ROWS_PER_POINT)
+        while not paths or (
+            search.expects_results and not any(search.store[x].outputs.keys() >= set(path) for path in paths)
+        ):
+            least = 1 if paths else len(local.model.rows) // (2 * c.ROWS_PER_POINT)
             count = -(-search.whole_batches(2 * max(least, 1), length) // 2)
-            partners = [self.centre] * (is_long and not tries) + list(self._partners(local, count))
+            partners = [self.centre] * (is_long and not paths) + list(self._partners(local, count))
             groups: Groups = [([partner, trial], samples.new_path(length)) for partner in partners[:count]]
             yield from samples.wait() if search.halted else samples.submit(groups)
-            tries += 1
+            paths += [path for _, path in groups]
 
     def _partners(self, local: _Local, count: int) -> Iterator[Array]:
         """By turns along unknown derivatives, along a suspected bias, and at random."""
@@ -176,7 +178,7 @@ class StochasticDescent:
 
     def _is_refuted(self, before: _Local, row: int) -> bool:
         samples = self._samples
-        if np.any(samples.check.agreement()) or samples.paths[row - 1] != samples.paths[row]:
+        if samples.check.is_borne_out() or samples.paths[row - 1] != samples.paths[row]:
             return False
         from_the_centre = np.array_equal(samples.x[row - 1], self._space.x(self.centre))
         return from_the_centre and bool(np.diff(before.step.merit(samples.values[[row - 1, row]]))[0] > 0)
@@ -206,5 +208,5 @@ class StochasticDescent:
 
         both = np.array([zs[best], recent[0]])
         gain, whole = np.diff(local.merits(both))[0], abs(search.history[0].fun - search.history[-1].fun)
-        is_small = gain <= max(c.PROGRESS_ERRORS * local.errors(both)[1], c.PROGRESS_SHARE * whole)
-        self._settled = bool(is_small and len(self._rounds) > c.PATIENCE)
+        is_small = bool(gain <= max(c.PROGRESS_ERRORS * local.errors(both)[1], c.PROGRESS_SHARE * whole))
+        self._settled = is_small and len(self._rounds) > c.PATIENCE and self._samples.check.is_borne_out()
