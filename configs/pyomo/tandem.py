@@ -16,6 +16,6 @@ m.upstream = pyo.Constraint(expr=m.rate[1] + m.rate[2] + m.rate[3] == 0.966)
 m.downstream = pyo.Constraint(expr=m.rate[4] + m.rate[5] == 0.6)
 m.time = pyo.Objective(expr=m.time_per_unit)
 
-result = solve_pyomo(m, tandem.simulate, m.rate, m.time_per_unit, budget=120, replications=1, seed=1)
+result = solve_pyomo(m, tandem.simulate, m.rate, m.time_per_unit, budget=200, replications=1, seed=1)
 print(result)
 m.rate.display()
