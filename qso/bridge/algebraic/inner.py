@@ -18,6 +18,7 @@ from qso.bridge.algebraic.gauge import change_from, gauge_of
 from qso.bridge.algebraic.model import Model, Rows, occurring
 from qso.bridge.algebraic.parametric import Parametric, Solution
 from qso.bridge.algebraic.presolve import NEGLIGIBLE, dependent_rows
+from qso.bridge.algebraic.scaling import with_sizes
 from qso.core.arrays import Array, Mask
 
 UNBOUNDED = -1e95
@@ -26,6 +27,8 @@ MARGIN = 1e-6
 """Of the gauge: eased rows leave so much room, since on the very edge the multipliers are not unique."""
 _FURTHER_IN = 0.1  # of the way that the links lie outside: with more room, a solve takes fewer iterations
 _NUDGE = 1e-3  # of a size: it takes a start off a saddle, and a Jacobian off an accidental zero
+_LEAST_SIZE = 1e-9  # of its estimate, for a variable that is 0: it lets a penalty count for so much less
+_SPREADS = (0.3, 1.0, 3.0)  # sizes: how far other starts lie from an optimum, on both sides of it
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,18 @@ class Inner:
     def continued(self, links: Array, further: Array) -> Solution:
         """The local optimum that these further variables lead to, with no row eased."""
         return self._program.solve(np.r_[links, np.zeros(len(self._rows))], further)
+
+    def alternatives(self, links: Array, further: Array) -> Iterator[Solution]:
+        """To an optimum: one in the sizes that the variables turned out to have, and some from other starts."""
+        model, point = self._model, np.r_[links, further]
+        resized = with_sizes(model, np.maximum(np.abs(point), _LEAST_SIZE * model.variables.size), point)
+        program = Parametric(resized.further.bounds, model.links.body, model.objective, resized.rows)
+        yield program.solve(links, further)
+        rng, limits = np.random.default_rng(0), model.further
+        for spread in _SPREADS:
+            move = spread * np.maximum(np.abs(further), limits.size) * rng.choice([-1, 1], further.size)
+            for start in further + move, further - move:
+                yield self.continued(links, np.clip(start, limits.lower, limits.upper))
 
     def _feasible_starts(self, parameters: Array) -> Iterator[Array]:
         """The usual start may lie outside the objective's domain, if only a constraint keeps it inside."""

@@ -62,10 +62,13 @@ def solve_pyomo(
     simulator, problem = stated_problem(
         simulator, problem, problem.start, given["warm_start"], given["failure_value"], given["jac"]
     )
+    names = tuple(variable.name for variable in source.ends.inputs)
+    if simulator.jac and not simulator.inputs:  # a program has its own names for them
+        simulator = replace(simulator, jac=names)
     context = Context(
         given["workers"],
         None if given["run_dir"] is None else Path(given["run_dir"]).absolute(),
-        variables=[variable.name for variable in source.ends.inputs],
+        variables=list(names),
         statement=statement(source),
         time_limit=time_limit_for(settings, started),
     )

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, Objective, Suffix, Var
+from pyomo.core import Expression as NamedExpression
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
@@ -17,6 +18,7 @@ from qso.bridge.algebraic.model import Model, Rows, Variables, texts
 from qso.bridge.algebraic.scaling import scaled
 from qso.core.arrays import Array
 from qso.core.errors import ProblemError, listed
+from qso.core.functions import FEASIBILITY_TOLERANCE
 
 _NO_LIMIT = 1e19  # from here on, as for Ipopt
 
@@ -44,6 +46,7 @@ class Source:
 
 def read(block: Any, inputs: Any, outputs: Any) -> Source:
     _check_components(block)
+    _check_fixed(block)
     ends, objective = Ends.stated(block, inputs, outputs), _objective(block)
     translator, sign = Translator(ends.links), 1 if objective.is_minimizing() else -1
     cost = sign * translator.translated(objective.expr, objective.name)
@@ -71,11 +74,25 @@ def _check_components(block: Any) -> None:
         raise ProblemError("the model is abstract; pass what its create_instance() returns")
     for component in block.component_objects(active=True):
         known = component.ctype in (Block, Constraint, Objective, Suffix)
-        if isinstance(component, ActiveComponent) and not known and any(c.active for c in component.values()):
+        active = isinstance(component, ActiveComponent) and any(c.active for c in component.values())
+        # A derivative or an integral becomes a plain variable or expression once it is discretised.
+        calculus = isinstance(component, Var | NamedExpression) and component.ctype not in (
+            Var,
+            NamedExpression,
+        )
+        if calculus or (active and not known):
             raise ProblemError(
                 f"{component.name} is a {component.ctype.__name__}, but qso takes only algebraic "
-                "constraints; deactivate it, or transform the model"
+                "constraints; transform the model, or remove that part"
             )
+
+
+def _check_fixed(block: Any) -> None:
+    for variable in block.component_data_objects(Var, active=True):
+        if variable.fixed and variable.value is not None:
+            nearest = np.clip(variable.value, *_limits(variable.lower, variable.upper, variable.name))
+            if abs(variable.value - nearest) > FEASIBILITY_TOLERANCE * (abs(nearest) or 1.0):
+                raise ProblemError(f"{variable.name} is fixed at {variable.value}, outside its bounds")
 
 
 def _objective(block: Any) -> Any:

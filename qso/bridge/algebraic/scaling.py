@@ -25,13 +25,16 @@ _UNEVEN = (0.8, 1.0)  # guesses differ, since a symmetric start may be a saddle
 
 def scaled(model: Model) -> Model:
     """With a start for every variable, and sizes that are powers of 2, so that scaling rounds nothing."""
-    variables, rows, count = model.variables, model.rows, len(model.links)
-    guessed = np.ones(len(variables))
+    guessed = np.ones(len(model.variables))
     for _ in range(_PASSES):
         size = _sizes(model, _start(model, guessed))
         guessed = np.sqrt(guessed * size)  # for a square, a whole step would overshoot by as much
-    size = _power_of_2(size)
-    start = _start(model, size)
+    return with_sizes(model, size, _start(model, _power_of_2(size)))
+
+
+def with_sizes(model: Model, size: Array, start: Array) -> Model:
+    """Of the variables. Each constraint gets that of its largest term."""
+    variables, rows, count, size = model.variables, model.rows, len(model.links), _power_of_2(size)
     terms = (abs(jacobian_at(rows.body, variables.body, start)) * size).tocoo()
     np.maximum.at(largest := np.zeros(len(rows)), terms.row, terms.data)
     variables = replace(variables, size=size, start=start)

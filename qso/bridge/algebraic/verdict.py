@@ -1,15 +1,17 @@
 """Check an answer against the whole model, and leave it a success only if nothing is in doubt."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import casadi
 import numpy as np
 
-from qso.bridge.algebraic.compiled import jacobian_at, value_at
-from qso.bridge.algebraic.inner import UNBOUNDED, Optimum
-from qso.bridge.algebraic.model import Model
+from qso.bridge.algebraic.compiled import Compiled, jacobian_at, value_at
+from qso.bridge.algebraic.inner import UNBOUNDED, Inner, Optimum
+from qso.bridge.algebraic.model import Model, Rows
 from qso.bridge.algebraic.reading import Source
 from qso.bridge.algebraic.reduced import Reduced
+from qso.bridge.algebraic.scaling import scaled
 from qso.core.arrays import Array
 from qso.core.errors import listed
 from qso.core.functions import FEASIBILITY_TOLERANCE
@@ -19,6 +21,9 @@ from qso.core.result import Result, Status
 _ROUNDING = 1.001  # of the tolerance, which the search may have used up
 _PROBE = 1e-3  # of a link: further than a search ends from an obstacle, and near enough to stay on a branch
 _WORSE = 1e-6  # of the objective's terms: more than two solves of the same optimum differ by
+_BETTER = 1e-4  # of the objective's terms: more than can be gained by using up the constraints' tolerance
+_ROUND_OFF = 1e-9  # of the objective's least term at its usual size: what solves leave where all terms vanish
+_MISJUDGED = 128  # times: a size that was estimated before any simulation may be so much too large
 
 
 class _Answer(NamedTuple):
@@ -31,7 +36,8 @@ class _Answer(NamedTuple):
 
 def judged(result: Result, source: Source, reduced: Reduced) -> tuple[Result, Array]:
     """The result with the verdict on the whole model, and the values of all its variables."""
-    stated, last = source.model, result.history[-1]
+    seen = np.fmax.reduce([np.abs(source.ends.values(step.x, step.outputs)) for step in result.history])
+    stated, last = _as_simulated(source.model, seen), result.history[-1]
 
     def answer_for(outputs: Indexed) -> _Answer:
         optimum = reduced.answer(links := source.ends.values(result.x, outputs))
@@ -59,12 +65,45 @@ def judged(result: Result, source: Source, reduced: Reduced) -> tuple[Result, Ar
             "which noise can explain, so the outputs are the search's estimates"
         )
         result, answer = replace(result, outputs=last.outputs, message=message), estimated
+    if result.success and reduced.inner and not answer.missed:
+        for better in _improvements(
+            _as_simulated(reduced.model, seen), reduced.inner, answer, result.gap or 0.0
+        ):
+            if not violations(stated, values := reduced.stated(answer.links, better)):
+                doubt = (
+                    "the further variables have better values than the search found for them, so the model "
+                    "is not convex or is badly scaled; it now holds those values, so solve it again"
+                )
+                result = _doubted(replace(result, gap=None, interval=None), doubt)
+                answer = answer._replace(values=values)
+                break
     result = replace(result, fun=float(value_at(stated.objective, stated.variables.body, answer.values)[0]))
     if answer.missed:
-        result = _doubted(result, f"the values in the model violate {listed(answer.missed, 3)}")
+        advice = "; give the outputs initial values of their usual size" * result.success
+        result = _doubted(result, f"the values in the model violate {listed(answer.missed, 3)}{advice}")
     elif result.success and (obstacle := _obstacle(reduced, answer.links, answer.optimum)):
         result = _doubted(replace(result, gap=None), obstacle)
     return result, answer.values
+
+
+def _as_simulated(model: Model, seen: Array) -> Model:
+    """If the outputs are far smaller than the model suggested, its tolerances would let anything pass."""
+    links, known = model.links, (np.arange(seen.size) >= model.inputs) & (seen > 0)
+    found = scaled(
+        replace(
+            model, links=replace(links, start=np.where(known, seen, links.start), given=links.given | known)
+        )
+    )
+
+    def shrunk(rows: Any, estimate: Rows) -> Any:
+        return replace(rows, size=np.minimum(rows.size, _MISJUDGED * estimate.size))
+
+    return replace(
+        model,
+        links=shrunk(links, found.links),
+        further=shrunk(model.further, found.further),
+        rows=shrunk(model.rows, found.rows),
+    )
 
 
 def violations(model: Model, values: Array) -> list[str]:
@@ -82,6 +121,24 @@ def violations(model: Model, values: Array) -> list[str]:
     relative = np.nan_to_num(misses / sizes, nan=np.inf)
     worst = np.argsort(-relative, kind="stable")[: (relative > _ROUNDING * FEASIBILITY_TOLERANCE).sum()]
     return [f"{rows.names[i]} by {misses[i]:.2g}" for i in worst]
+
+
+def _improvements(model: Model, inner: Inner, answer: _Answer, gap: float) -> list[Array]:
+    """Values of the further variables that gain more than the gap at the answer's links, the best first."""
+    links, own, variables = np.nan_to_num(answer.links), answer.optimum.further, model.variables
+    point, gradient = np.r_[links, own], casadi.gradient(model.objective, variables.body)
+    slopes = np.abs(np.nan_to_num(value_at(gradient, variables.body, point), posinf=0.0, neginf=0.0))
+    curvatures = np.abs(jacobian_at(gradient, variables.body, point).diagonal())
+    usual = (slopes + curvatures * variables.size) * variables.size
+    allowed = gap + _BETTER * slopes @ np.abs(point) + _ROUND_OFF * min(usual[usual > 0], default=1.0)
+    objective = Compiled.of([model.links.body, model.further.body], [model.objective])
+
+    def gain(further: Array) -> float:
+        return float((objective(links, own)[0] - objective(links, further)[0])[0])
+
+    feasible = (found.z for found in inner.alternatives(links, own) if found.feasible)
+    bounded = (np.clip(z, model.further.lower, model.further.upper) for z in feasible)
+    return sorted((z for z in bounded if gain(z) > allowed), key=gain, reverse=True)
 
 
 def _obstacle(reduced: Reduced, links: Array, optimum: Optimum) -> str | None:
