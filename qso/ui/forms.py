@@ -24,6 +24,7 @@ from qso.ui.rewrite import KeyPath, dotted
 
 _FIRST_COLUMNS = ("start", "lower", "upper")
 _IN_EITHER = ("jac", "timeout")
+_OF_ANY_SOLVER = ("name", "method", "python", "options")
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ def _contender(path: KeyPath, entry: dict[str, Any]) -> Row:
     if offer := catalogue.method_named(entry.get("method")):
         fields["options"] = replace(fields["options"], factors=offer.factors)
     if "python" in entry or str(entry.get("method")).startswith(PREFIX):  # only qso's methods take the others
-        fields = {key: own for key, own in fields.items() if key in entry or own.default is None}
+        fields = {key: own for key, own in fields.items() if key in entry or key in _OF_ANY_SOLVER}
     title = entry.get("name") or entry.get("method") or entry.get("python") or "A solver"
     return Row(path, list(fields.values()), str(title), offer.description if offer else "")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-from served import STUDY, Served, edit, text_of
+from served import STUDY, Markup, Served, edit, text_of
 
 from qso.ui.edits import Draft, Edit
 from qso.ui.forms import study_form
@@ -202,6 +202,14 @@ def test_a_key_of_either_table_shows_once_under_the_simulator(key, value, table)
         if field.name == key
     ]
     assert shown == [("simulator", f"{table or 'simulator'}.{key}", value if table else "")]
+
+
+def test_only_qso_s_methods_are_offered_jac(served, monkeypatch):
+    monkeypatch.setattr("qso.ui.catalogue.simopt_problems", dict)
+    monkeypatch.setattr("qso.ui.catalogue.simopt_solvers", dict)
+    (served.root / "both.toml").write_text('solvers = ["auto", "simopt:NELDMD", { python = "my.py:solve" }]')
+    names = [own.get("name", "") for _, own in Markup(served.open("both.toml")["parts"]["form"]).elements]
+    assert [name for name in names if name.endswith(".jac")] == ["solvers[0].jac"]
 
 
 def test_a_change_made_elsewhere_is_merged_or_named_but_never_undone(served):
