@@ -48,8 +48,9 @@ def make_run(folder, budget):
     (folder / "model.py").write_text(SIMULATOR)
     (folder / "study.toml").write_text(STUDY.format(budget=budget))
     subprocess.run([*QSO, "run", "study.toml", "--workers", "0"], cwd=folder, check=True, capture_output=True)
-    with journal.Reader(folder / "study.qso") as reader:
-        assert reader.count() >= 0.99 * budget
+    with journal.Journal(folder / "study.qso") as written:
+        assert written.count() == budget
+        written.state(result=None)  # as if it were still going, which costs the page more
     return folder
 
 
@@ -63,13 +64,17 @@ def server_times(folder):
         assert answer.status_code == 200, answer.text
         return time.process_time() - started
 
+    def refreshes(news):
+        return {
+            f"The folder's list, with {news}": timed("contents"),
+            f"The run's numbers, with {news}": timed("findings") + timed("controls"),
+        }
+
+    refreshes("templates to compile")
     plots = client.get("/token/findings?path=study.toml").json["plots"]
-    times = {
-        "The folder's list": timed("contents"),
-        "The numbers, with no new results": timed("findings") + timed("controls"),
-    }
+    times = refreshes("no new results")
     (folder / "study.qso" / journal.FILE).touch()
-    times["The numbers, with new results"] = timed("findings") + timed("controls")
+    times |= refreshes("new results")
     return times | {f"The plot `{name}`": timed("plot", name=name) for name in plots}
 
 

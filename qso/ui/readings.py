@@ -11,7 +11,7 @@ from qso.report import plots as run_plots
 from qso.report.canvas import Plot
 from qso.report.record import Run, read_run
 from qso.storage.journal import Reader
-from qso.ui.standing import Standing, stamp_of
+from qso.ui.standing import Standing
 
 Reading = Run | Results | None
 """None until a run has begun, and until a comparison has finished."""
@@ -26,11 +26,9 @@ class Readings:
 
     def of(self, standing: Standing) -> tuple[str, Reading]:
         """After a stamp that changes whenever the reading may have."""
-        run_dir, glance = standing.run_dir, standing.glance
-        if not glance.progress:
+        if not standing.glance.progress:
             return "", None
-        # The count is there for file systems whose times are coarse.
-        stamp = f"{stamp_of(run_dir)} {glance.progress} {glance.done}"
+        run_dir, stamp = standing.run_dir, standing.stamp
         with self._lock:
             before, reading = self._kept.pop(run_dir, ("", None))
             if stamp != before:

@@ -1,10 +1,11 @@
 """How a run stands, from a glance at its journal and at the command that the page started."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from qso.core.errors import JournalError
 from qso.core.result import Status
@@ -16,6 +17,8 @@ from qso.ui.jobs import Job
 
 State = Literal["not run", "running", "stopping", "stopped", "failed", "finished", "unreadable"]
 
+_REMEMBERED = 1024  # best values: more than a folder has runs
+
 
 class Glance(NamedTuple):
     progress: str = ""
@@ -24,7 +27,6 @@ class Glance(NamedTuple):
     done: int = 0
     total: int | None = None
     unit: str = "simulations"
-    best: str = ""
     damage: str | None = None
 
 
@@ -75,6 +77,19 @@ class Standing:
     def error(self) -> str | None:
         return self.glance.damage or (job.error if (job := self.current_job) else None)
 
+    @property
+    def stamp(self) -> str:
+        """It changes with the journal. The count is there for file systems whose times are coarse."""
+        return f"{stamp_of(self.run_dir)} {self.glance.progress} {self.glance.done}"
+
+    @property
+    def best(self) -> str:
+        """It is no part of a glance, since an unfinished run's takes reading all its recommendations."""
+        if self.glance.progress and not self.glance.is_comparison:
+            with suppress(JournalError):
+                return _best(self.run_dir, self.stamp)
+        return ""
+
     @cached_property
     def glance(self) -> Glance:
         if self.refusal:
@@ -103,22 +118,25 @@ def stamp_of(run_dir: Path) -> tuple[tuple[float, int], ...]:
 
 def _glance(reader: journal.Reader) -> Glance:
     progress, done = reader.progress(), reader.count()
-    problem, settings, result = (reader.fact(name) or {} for name in ("problem", "settings", "result"))
+    problem, settings = (reader.fact(name) or {} for name in ("problem", "settings"))
     if problem.get("comparison"):
         if progress == "finished" or not (stage := reader.fact("stage")):
             return Glance(progress, True, done, unit="tasks")
         done = min(stage["tasks"] - (stage["ends at"] - done), stage["tasks"])
         return Glance(progress, True, done, stage["tasks"], f"tasks, {stage['name']}")
-    return Glance(progress, False, done, settings.get("budget"), best=_best(reader, problem, result))
+    return Glance(progress, False, done, settings.get("budget"))
 
 
-def _best(reader: journal.Reader, problem: dict[str, Any], result: dict[str, Any]) -> str:
-    if problem.get("objectives"):
-        return f"a front of {len(front)}" if (front := reader.fact("front")) else ""
-    if result.get("fun") is not None:
-        value, infeasible = result["fun"], result.get("status") == Status.INFEASIBLE
-    elif steps := reader.recommendations():
-        value, infeasible = steps[-1].fun, steps[-1].violation > 0
-    else:
-        return ""
+@lru_cache(_REMEMBERED)
+def _best(run_dir: Path, stamp: str) -> str:
+    with journal.Reader(run_dir) as reader:
+        problem, result = (reader.fact(name) or {} for name in ("problem", "result"))
+        if problem.get("objectives"):
+            return f"a front of {len(front)}" if (front := reader.fact("front")) else ""
+        if result.get("fun") is not None:
+            value, infeasible = result["fun"], result.get("status") == Status.INFEASIBLE
+        elif steps := reader.recommendations():
+            value, infeasible = steps[-1].fun, steps[-1].violation > 0
+        else:
+            return ""
     return number(-value if problem.get("maximize") else value) + " (infeasible)" * infeasible

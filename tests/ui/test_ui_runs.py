@@ -139,6 +139,7 @@ def test_a_run_shows_its_answer_workers_and_failures_also_without_its_study(fini
     assert re.search(r"Answer Minimise height 2 .* x 3 .* Workers .* #1 .* Failures .* ValueError", text)
     alone = finished.get("findings", FILE.replace(".toml", ".qso")).json["parts"]
     assert alone["findings"] == screens["findings"]
+    assert re.search(r"finished \d+ of 30 simulations 2 Edit", text_of(screens[""]))
 
 
 def test_a_plot_is_zoomed_and_scaled_on_the_page_and_in_its_file(finished):
