@@ -1,6 +1,6 @@
-"""What a simulator's own gradients gain, and what wrong ones lose, on generated problems and on SAN-1.
+"""What a simulator's own gradients gain, and what wrong ones lose, under noise and without.
 
-python benchmarks/gradients.py generated|network [--first-seed N]
+python benchmarks/gradients.py generated|network|exact [--first-seed N]
 """
 
 import argparse
@@ -15,7 +15,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 import peers
+from blackbox import SQUARES, Tally
 from mrg32k3a.mrg32k3a import MRG32k3a
+from scipy import optimize
 from simopt.directory import problem_directory, solver_directory
 from tables import table
 
@@ -124,14 +126,47 @@ def network(pool, first):
         )
 
 
+def exact_run(name):
+    """Simulations to remove all but 10⁻⁵ of the gap. Central differences stand in for an adjoint."""
+    residuals, start = SQUARES[name]
+    x0, budget = np.array(start, dtype=float), 200 * (len(start) + 1)
+    best = 2 * optimize.least_squares(residuals, x0, xtol=1e-14).cost
+    goal = best + 1e-5 * (residuals(x0) @ residuals(x0) - best)
+
+    def jacobian(x):
+        return np.transpose([(residuals(x + h) - residuals(x - h)) / 2e-6 for h in 1e-6 * np.eye(x.size)])
+
+    def of_the_sum(f):
+        return lambda x: (f(x) @ f(x), 2 * f(x) @ jacobian(x))
+
+    def ours(simulate, f, **keywords):
+        qso.minimize(simulate, x0, jac=True, budget=budget, callback=f.stop, **keywords)
+
+    solvers = (
+        lambda f: ours(lambda x: (f(x), jacobian(x)), f, objective=lambda x, y: y @ y),
+        lambda f: ours(of_the_sum(f), f),
+        lambda f: optimize.minimize(of_the_sum(f), x0, jac=True, method="L-BFGS-B", tol=1e-14),
+    )
+    return [Tally(residuals, lambda x, y: y @ y <= goal, budget).run(solver) for solver in solvers]
+
+
+def exact(pool):
+    costs = np.array(list(pool.map(exact_run, SQUARES)))
+    yield from ((name, *(f"{cost:.0f}" for cost in own)) for name, own in zip(SQUARES, costs, strict=True))
+    ratios = np.exp(np.log(costs / costs[:, -1:]).mean(axis=0))
+    yield "Geometric mean of the ratio to L-BFGS-B", *(f"{ratio:.2f}" for ratio in ratios)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("track", choices=["generated", "network"])
+    parser.add_argument("track", choices=["generated", "network", "exact"])
     parser.add_argument("--first-seed", type=int, default=1000, help="those below 100 guided the constants")
     given = parser.parse_args()
     with ProcessPoolExecutor(initializer=logging.disable, initargs=(logging.WARNING,)) as pool:
         if given.track == "network":
             table(["Above the best", *(f"{share:.0%}" for share in SHARES)], network(pool, given.first_seed))
+        elif given.track == "exact":
+            table(["Problem", "qso, residuals as outputs", "qso, the sum alone", "L-BFGS-B"], exact(pool))
         else:
             header = ["Variables, budget", "Gradient", "Gap", "Over none", "At worst"]
             table([*header, "Distrusted", "Covered", "Success"], generated(pool, given.first_seed))

@@ -29,7 +29,8 @@ class OwnGradients:
                     gradients.append((x, y, own))
         if gradients:
             each = [self._of_the_objective(x, y, self._check.trusted(own)) for x, y, own in gradients]
-            self._gradient = np.ma.masked_invalid(each).mean(axis=0).filled(np.nan)
+            counts = np.isfinite(each).sum(axis=0)
+            self._gradient = np.where(counts, np.nansum(each, axis=0) / np.maximum(counts, 1), np.nan)
 
     def directions(
         self, usual: Array, turn: int, last_step: Array, pairs: int, rng: np.random.Generator

@@ -62,7 +62,8 @@ def _iterate(
     safe, slope, lowest, iterates = z, 0.0, search.history[-1].fun, list[Array]()
     distrusted = len(search.distrusted)
     for k, replication in enumerate(paths, 1) if n else ():
-        directions, pairs = np.eye(n), max(1, plan.batch // (2 * length))
+        directions: Array = np.eye(n)
+        pairs = max(1, plan.batch // (2 * length))
         if options.estimator == "spsa":
             directions = rng.choice([-1.0, 1.0], (pairs, n))
         directions = own.directions(directions, k, z - safe, pairs, rng)

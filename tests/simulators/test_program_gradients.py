@@ -45,11 +45,11 @@ def study(folder, sign=1):
     return folder / "study.toml"
 
 
-def first_jacobian(command, folder, **keywords):
+def first_jacobian(command, folder):
     """As the journal has it."""
-    first = lambda x, y: y["cost"]
-    qso.minimize(command, [1.0, 2.0], objective=first, budget=1, jac=True, run_dir=folder / "run", **keywords)
-    return json.loads(query(folder / "run", "SELECT jacobian FROM jacobians")[0][0])
+    run_dir = folder / "run"
+    qso.minimize(command, [1.0, 2.0], objective=lambda x, y: y["cost"], budget=1, jac=True, run_dir=run_dir)
+    return json.loads(query(run_dir, "SELECT jacobian FROM jacobians")[0][0])
 
 
 def test_a_study_runs_on_a_programs_gradients(folder):

@@ -56,6 +56,12 @@ def test_exact_gradients_solve_in_fewer_simulations_than_a_quadratic_has_terms(m
     assert DISTRUST not in result.message
 
 
+def test_a_blow_up_at_a_bound_does_not_pass_for_roughness():
+    costs = np.arange(1, 5)
+    result = solve(lambda x: (costs @ x + (1 / x).sum(), costs - x**-2), 4, bounds=[(0.06, 5)] * 4, budget=25)
+    assert result.x == pytest.approx(costs**-0.5, rel=1e-3)
+
+
 def test_spsa_steps_along_them():
     keywords = {"budget": 150, "method": "spsa"}
     with_them, without = solve(bowl, 60, **keywords), solve(values_of_bowl, 60, jac=False, **keywords)

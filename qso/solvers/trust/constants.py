@@ -49,6 +49,7 @@ ROUGH_POINTS = 3  # times n + 1, in rough rounds without progress: a smooth func
 ROUGH_PROGRESS = 1e-6  # of the gain so far: a rough round that adds less has made no progress
 NOISE_TEST_STEPS = (1e-7, 2e-7)  # so short that only noise shows; two, as the centre may be on a jump
 NOISE_SHARE = 1e-3  # of the roughness, to count as noise
+GRADIENT_FAILURES = 4  # rounds in a row: the radius is then a sixteenth, so a kink or noise is to blame
 UNCERTAIN = 0.2  # a model whose coefficients' error is above this share of its change needs better points
 
 # Step 5, the points of a round.

@@ -66,6 +66,7 @@ class Descent:
         self._axes: Array = np.eye(self._n)
         self._tries = 0  # points without success at this radius
         self._rough_points = 0  # in rough rounds, since the last progress
+        self._failed_rounds = 0  # in a row, while it follows the gradients
         self._needs_geometry = False
         self._jump: _Jump | None = None
 
@@ -81,6 +82,12 @@ class Descent:
     def _at_once(self) -> int:
         """The points that a round chooses at its start. Asynchronously, more follow as workers fall free."""
         return 1 + self._batch // c.POINTS_PER_STEP if self._search.plan.asynchronous else self._batch
+
+    @property
+    def _follows_gradients(self) -> bool:
+        """Then the model is right near the centre, and a failed step only means that it was too long."""
+        known = self._samples.known_derivatives()
+        return bool(known.size and known.all() and self._failed_rounds < c.GRADIENT_FAILURES)
 
     def initial_design(self, again: bool = False) -> Asking[None]:
         """Step 1: try a step along each axis, moving on whenever that helps, to have a slope to start with.
@@ -128,7 +135,7 @@ class Descent:
                 return Ending.GIVEN_UP
             if self._jump:  # step 4 chooses the kind of round, and each kind has its own steps 5 and 6
                 yield from self._bisect(local, self._jump)
-            elif not local.is_rough():
+            elif self._follows_gradients or not local.is_rough():
                 yield from self._smooth_round(local)
             elif self._rough_points <= max(c.ROUGH_POINTS * (self._n + 1), self._batch):
                 yield from self._rough_round(local)
@@ -162,8 +169,9 @@ class Descent:
     def _smooth_round(self, local: Assessment) -> Asking[None]:
         """The classical round: try the model's step, and fill the batch with geometry-improving points."""
         step, level = local.step, abs(self._samples.values[self._centre, 0])
-        uncertain = local.coefficient_error > c.UNCERTAIN * local.typical_change
-        resolved = step.length > c.SHORT_STEP or step.decrease > local.decrease_error
+        follows = self._follows_gradients
+        uncertain = not follows and local.coefficient_error > c.UNCERTAIN * local.typical_change
+        resolved = follows or step.length > c.SHORT_STEP or step.decrease > local.decrease_error
         geometry_first = self._needs_geometry and uncertain and self._batch == 1
         worthwhile = resolved and step.decrease > c.ROUND_OFF * level
         steps = self._steps(local) if worthwhile and not geometry_first else []
@@ -182,6 +190,8 @@ class Descent:
         if tried and tried[0] is points[0]:  # else it is slow, which says nothing of the radius
             steps = [u for u in steps if any(u is other for other in tried)]
             self._update_radius(local, steps, gains, winner, uncertain)
+            if follows:
+                self._failed_rounds = self._failed_rounds + 1 if winner is None else 0
 
     def _update_radius(
         self, local: Assessment, steps: list[Array], gains: Array, winner: int | None, uncertain: bool
@@ -190,13 +200,15 @@ class Descent:
         step, error = local.step, c.JUMP_ERRORS * (local.decrease_error + local.model_error)
         ratio = gains[0] / step.decrease if steps else 0.0
         best = int(gains[: len(steps)].argmax()) if steps else 0
-        surprising = error < min(c.JUMP_ERRORS * step.decrease, step.decrease - gains[0])
+        seeks_jumps = not self._follows_gradients
+        surprising = seeks_jumps and error < min(c.JUMP_ERRORS * step.decrease, step.decrease - gains[0])
         self._needs_geometry = False
         if steps and (ratio > c.SUCCESSFUL or gains[best] > c.SUCCESSFUL * step.decrease):
             factor = (c.GROWTH if ratio > c.VERY_SUCCESSFUL else 1) * np.linalg.norm(steps[best])
             self._radius = min(self._radius * np.clip(factor, c.LEAST_FACTOR, c.MOST_FACTOR), c.FURTHEST)
             self._tries = 0
-            self._jump = _jump_between(local.model.region, steps, gains) if winner == best else None
+            if seeks_jumps and winner == best:
+                self._jump = _jump_between(local.model.region, steps, gains)
         elif steps and winner is None and step.length > c.ON_THE_EDGE and surprising:
             beyond = local.model.region.z(step.u)
             self._jump = _Jump(beyond, step.decrease / float(np.linalg.norm(beyond - self.region.centre)))

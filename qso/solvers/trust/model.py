@@ -144,7 +144,7 @@ class ModelFitter:
         self._radius = 1.0
 
     def through(self, region: TrustRegion, centre: int) -> LocalModel:
-        """Models of the nearest points that pass through the row at the centre."""
+        """Models of the nearest points that pass through the row at the centre, and have its gradients."""
         n, m = region.centre.size, columns_in_use(self._samples).size
         distances = np.linalg.norm(region.u(self._samples.z), axis=1)
         enough = 3 * quadfit.coefficient_count(n) // 2 + 2 * n + 4  # to fit a quadratic, and to judge it
@@ -192,6 +192,9 @@ class ModelFitter:
         nearest = samples.y[rows[0] if centre is None else centre]
         if centre is not None:
             level = np.where(np.isnan(nearest[columns]), level, nearest[columns])
+            if has_own.any():
+                own = region.radius * self._gradients(np.array([centre]), columns)[0] @ region.axes
+                slopes = np.where(np.isnan(own), slopes, own)
         quadratic = quadfit.Quadratic(np.zeros(n), level, slopes, hessian)
         functions = samples.search.functions.restricted(columns, nearest)
         return LocalModel(region, samples.space, functions, quadratic, rows, columns, data, fits, sites)
