@@ -42,6 +42,6 @@ def create_app(folder: Folder, token: str) -> WSGIApplication:
 
 def _explain(error: Exception) -> ResponseReturnValue:
     status = _STATUSES.get(type(error), 400)
-    if flask.request.accept_mimetypes.best == "text/html":
+    if "text/html" in flask.request.accept_mimetypes.values():  # a script asks for */* alone
         return flask.render_template("error.html", error=str(error)), status
     return {"error": str(error)}, status

@@ -43,7 +43,10 @@ class Draft(Table):
         if newer == self.base or not self.edits:
             return self.text() if self.edits else newer
         if changed := self._changed_in(newer):
-            raise Conflict(f"the file was changed elsewhere meanwhile, and so was {listed(changed, 5)} here")
+            raise Conflict(
+                f"Nothing was saved, since the file has changed elsewhere in {listed(changed, 5)} too. "
+                "Discard shows it as it is now."
+            )
         return Draft(base=newer, edits=self.edits).text()
 
     def _changed_in(self, newer: str) -> list[str]:

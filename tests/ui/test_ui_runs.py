@@ -97,13 +97,18 @@ def finished(tmp_path_factory):
 @pytest.fixture(scope="module")
 def screens(finished):
     """All the markup that the server sends about it."""
-    as_browser = {"Accept": "text/html"}
+    as_browser = {"Accept": "text/html,*/*;q=0.8,application/signed-exchange;v=b3;q=0.7"}
     found = {route: finished.get(route, FILE).text for route in ("", "edit", "run")}
     found["error"] = finished.get("edit", HTML, as_browser).text
     found["mistakes"] = finished.open("wrong.toml")["parts"]["form"]
     for shown in (finished.open(FILE), *(finished.get(own, FILE).json for own in ("controls", "findings"))):
         found |= shown["parts"]
     return found
+
+
+def test_a_browser_gets_a_refusal_as_a_page_and_a_script_as_json(finished, screens):
+    assert "This cannot be shown there is no study" in text_of(screens["error"])
+    assert "absent.toml" in finished.get("edit", "absent.toml", {"Accept": "*/*"}).json["error"]
 
 
 def test_users_text_stays_text(screens):
