@@ -2,6 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct
 
 import qso
@@ -30,6 +31,12 @@ def unset_parameter(m):
     row(m, m.price * m.z >= m.y)
 
 
+def undiscretised(m):
+    m.time = ContinuousSet(bounds=(0, 1))
+    m.level = pyo.Var(m.time)
+    m.speed = DerivativeVar(m.level)
+
+
 def external(m):
     m.table = pyo.ExternalFunction(lambda z: z)
     row(m, m.table(m.z) >= m.y)
@@ -45,6 +52,8 @@ def external(m):
         (lambda m: m.add_component("either", Disjunct()), "either is a Disjunct"),
         (lambda m: row(m, abs(m.z - 1) >= m.y), "abs in row is not smooth"),
         (lambda m: m.z.fix(None), "needs z, which has no value"),
+        (lambda m: m.z.fix(10, skip_validation=True), "z is fixed at 10, outside its bounds"),
+        (undiscretised, "speed is a DerivativeVar"),
         (unset_parameter, "row needs price, which has no value"),
         (external, "row calls the external function table"),
     ],

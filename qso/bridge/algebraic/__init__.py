@@ -5,6 +5,7 @@ variables are all others. qso searches the inputs alone, and its objective at gi
 the *inner problem*, which is the model with those links fixed.
 
 - link, verdict, presentation: `solve_pyomo`, what it says of the answer, and in which terms
+- checks, ridge: whether the answer is feasible, and whether the inner solves or a kink stopped the search
 - ends: the inputs and outputs that the user names
 - reading, expressions: from Pyomo to a model in CasADi's expressions
 - model, scaling: that model as plain data, and the sizes of its variables and constraints

@@ -85,7 +85,7 @@ class Inner:
         return self._program.solve(np.r_[links, np.zeros(len(self._rows))], further)
 
     def alternatives(self, links: Array, further: Array) -> Iterator[Solution]:
-        """To an optimum: one in the sizes that the variables turned out to have, and some from other starts."""
+        """To an optimum: one in the sizes that the variables turned out to have, and from other starts."""
         model, point = self._model, np.r_[links, further]
         resized = with_sizes(model, np.maximum(np.abs(point), _LEAST_SIZE * model.variables.size), point)
         program = Parametric(resized.further.bounds, model.links.body, model.objective, resized.rows)

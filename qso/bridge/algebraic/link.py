@@ -1,6 +1,7 @@
 """Solve a Pyomo model in which a simulator gives some variables as functions of others."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -26,6 +27,7 @@ from qso.driver.optimisation import optimise, time_limit_for
 from qso.driver.planning import Settings
 from qso.driver.threads import solver_arithmetic
 from qso.simulators.function import Simulator
+from qso.solvers.search import Search
 
 _THE_MODELS = ("x0", "bounds", "objective", "constraints", "integers")
 _WHOLE = 1e-9  # an implied bound so near a whole number is that number
@@ -72,8 +74,11 @@ def solve_pyomo(
         statement=statement(source),
         time_limit=time_limit_for(settings, started),
     )
+    searches, callback = deque[Search](maxlen=1), _watching(given["callback"], source.sign)
     try:
-        result = optimise(simulator, problem, settings, context, _watching(given["callback"], source.sign))
+        result = optimise(
+            simulator, problem, settings, context, callback, lambda search, run: searches.append(search)
+        )
     except KeyboardInterrupt as interrupt:
         if hasattr(interrupt, "result"):
             interrupt.result = signed(named(interrupt.result, reduced.rows), source.sign)
@@ -84,11 +89,11 @@ def solve_pyomo(
             raise
         raise ProblemError(
             "the model could not be solved for its further variables at any simulated point; give them "
-            "bounds and initial values at which its functions are defined and finite"
+            "bounds and initial values at which its functions and their slopes are finite"
         ) from error
     if result.history:
         with solver_arithmetic():
-            result, values = judged(named(result, reduced.rows), source, reduced)
+            result, values = judged(named(result, reduced.rows), source, reduced, searches[0])
         source.load(values)
         if context.run_dir:
             note_verdict(context.run_dir, result)

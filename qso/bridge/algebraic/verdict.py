@@ -1,29 +1,24 @@
 """Check an answer against the whole model, and leave it a success only if nothing is in doubt."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import casadi
 import numpy as np
 
-from qso.bridge.algebraic.compiled import Compiled, jacobian_at, value_at
-from qso.bridge.algebraic.inner import UNBOUNDED, Inner, Optimum
-from qso.bridge.algebraic.model import Model, Rows
+from qso.bridge.algebraic.checks import as_simulated, improvements, obstacle, violations
+from qso.bridge.algebraic.compiled import value_at
+from qso.bridge.algebraic.inner import UNBOUNDED, Optimum
 from qso.bridge.algebraic.reading import Source
 from qso.bridge.algebraic.reduced import Reduced
-from qso.bridge.algebraic.scaling import scaled
+from qso.bridge.algebraic.ridge import joint_gain
 from qso.core.arrays import Array
 from qso.core.errors import listed
-from qso.core.functions import FEASIBILITY_TOLERANCE
 from qso.core.outputs import Indexed
 from qso.core.result import Result, Status
+from qso.solvers.search import Search
 
-_ROUNDING = 1.001  # of the tolerance, which the search may have used up
-_PROBE = 1e-3  # of a link: further than a search ends from an obstacle, and near enough to stay on a branch
-_WORSE = 1e-6  # of the objective's terms: more than two solves of the same optimum differ by
-_BETTER = 1e-4  # of the objective's terms: more than can be gained by using up the constraints' tolerance
-_ROUND_OFF = 1e-9  # of the objective's least term at its usual size: what solves leave where all terms vanish
-_MISJUDGED = 128  # times: a size that was estimated before any simulation may be so much too large
+_BEYOND_THE_GAP = 2.0  # times: a smaller gain only widens the gap, since the two come from different fits
+_NEGLIGIBLE = 1e-4  # of the objective's range over the search, and its square of the objective itself
 
 
 class _Answer(NamedTuple):
@@ -34,10 +29,10 @@ class _Answer(NamedTuple):
     missed: list[str]
 
 
-def judged(result: Result, source: Source, reduced: Reduced) -> tuple[Result, Array]:
+def judged(result: Result, source: Source, reduced: Reduced, search: Search) -> tuple[Result, Array]:
     """The result with the verdict on the whole model, and the values of all its variables."""
     seen = np.fmax.reduce([np.abs(source.ends.values(step.x, step.outputs)) for step in result.history])
-    stated, last = _as_simulated(source.model, seen), result.history[-1]
+    stated, last = as_simulated(source.model, seen), result.history[-1]
 
     def answer_for(outputs: Indexed) -> _Answer:
         optimum = reduced.answer(links := source.ends.values(result.x, outputs))
@@ -65,112 +60,42 @@ def judged(result: Result, source: Source, reduced: Reduced) -> tuple[Result, Ar
             "which noise can explain, so the outputs are the search's estimates"
         )
         result, answer = replace(result, outputs=last.outputs, message=message), estimated
-    if result.success and reduced.inner and not answer.missed:
-        for better in _improvements(
-            _as_simulated(reduced.model, seen), reduced.inner, answer, result.gap or 0.0
-        ):
-            if not violations(stated, values := reduced.stated(answer.links, better)):
-                doubt = (
-                    "the further variables have better values than the search found for them, so the model "
-                    "is not convex or is badly scaled; it now holds those values, so solve it again"
-                )
-                result = _doubted(replace(result, gap=None, interval=None), doubt)
-                answer = answer._replace(values=values)
-                break
-    result = replace(result, fun=float(value_at(stated.objective, stated.variables.body, answer.values)[0]))
+    result = _valued(result, source, answer.values)
     if answer.missed:
         advice = "; give the outputs initial values of their usual size" * result.success
-        result = _doubted(result, f"the values in the model violate {listed(answer.missed, 3)}{advice}")
-    elif result.success and (obstacle := _obstacle(reduced, answer.links, answer.optimum)):
-        result = _doubted(replace(result, gap=None), obstacle)
-    return result, answer.values
+        doubt = f"the values in the model violate {listed(answer.missed, 3)}{advice}"
+        return _doubted(result, doubt), answer.values
+    if not (result.success and reduced.inner):
+        return result, answer.values
 
-
-def _as_simulated(model: Model, seen: Array) -> Model:
-    """If the outputs are far smaller than the model suggested, its tolerances would let anything pass."""
-    links, known = model.links, (np.arange(seen.size) >= model.inputs) & (seen > 0)
-    found = scaled(
-        replace(
-            model, links=replace(links, start=np.where(known, seen, links.start), given=links.given | known)
-        )
-    )
-
-    def shrunk(rows: Any, estimate: Rows) -> Any:
-        return replace(rows, size=np.minimum(rows.size, _MISJUDGED * estimate.size))
-
-    return replace(
-        model,
-        links=shrunk(links, found.links),
-        further=shrunk(model.further, found.further),
-        rows=shrunk(model.rows, found.rows),
-    )
-
-
-def violations(model: Model, values: Array) -> list[str]:
-    """Of bounds and constraints, the worst first. A miss is relative to the limit or to the largest term."""
-    variables = model.variables
-    rows = variables.bounds.joined(model.rows)
-    rows = rows.at(rows.limited)
-    found = value_at(rows.body, variables.body, values)
-    nearest = np.clip(found, rows.lower, rows.upper)
-    terms = abs(jacobian_at(rows.body, variables.body, values)) * np.nan_to_num(np.abs(values))
-    sizes = (
-        np.max([np.abs(nearest), rows.unit, terms.max(axis=1).toarray().ravel()], axis=0) if len(rows) else 1
-    )
-    misses = np.abs(found - nearest)
-    relative = np.nan_to_num(misses / sizes, nan=np.inf)
-    worst = np.argsort(-relative, kind="stable")[: (relative > _ROUNDING * FEASIBILITY_TOLERANCE).sum()]
-    return [f"{rows.names[i]} by {misses[i]:.2g}" for i in worst]
-
-
-def _improvements(model: Model, inner: Inner, answer: _Answer, gap: float) -> list[Array]:
-    """Values of the further variables that gain more than the gap at the answer's links, the best first."""
-    links, own, variables = np.nan_to_num(answer.links), answer.optimum.further, model.variables
-    point, gradient = np.r_[links, own], casadi.gradient(model.objective, variables.body)
-    slopes = np.abs(np.nan_to_num(value_at(gradient, variables.body, point), posinf=0.0, neginf=0.0))
-    curvatures = np.abs(jacobian_at(gradient, variables.body, point).diagonal())
-    usual = (slopes + curvatures * variables.size) * variables.size
-    allowed = gap + _BETTER * slopes @ np.abs(point) + _ROUND_OFF * min(usual[usual > 0], default=1.0)
-    objective = Compiled.of([model.links.body, model.further.body], [model.objective])
-
-    def gain(further: Array) -> float:
-        return float((objective(links, own)[0] - objective(links, further)[0])[0])
-
-    feasible = (found.z for found in inner.alternatives(links, own) if found.feasible)
-    bounded = (np.clip(z, model.further.lower, model.further.upper) for z in feasible)
-    return sorted((z for z in bounded if gain(z) > allowed), key=gain, reverse=True)
-
-
-def _obstacle(reduced: Reduced, links: Array, optimum: Optimum) -> str | None:
-    """Whether the search may have been stopped by the inner solves, and not by the model.
-
-    Beside the answer, what the search saw is compared with what the answer's own further variables lead to.
-    """
-    if not (inner := reduced.inner):
-        return None
-    model, variables = reduced.model, reduced.model.variables
-    point = np.nan_to_num(np.r_[links, optimum.further])
-    slopes = abs(jacobian_at(model.objective, variables.body, point))
-    allowed = _WORSE * (abs(optimum.value) + (slopes @ np.maximum(np.abs(point), variables.size))[0])
-    steps = _PROBE * np.minimum(
-        np.maximum(np.abs(links), model.links.size), model.links.upper - model.links.lower
-    )
-    moves = np.diag(steps)[reduced.used]
-    for near in np.clip(
-        np.nan_to_num(links) + np.vstack([moves, -moves]), model.links.lower, model.links.upper
-    ):
-        seen = reduced.optimum(near)
-        if seen.value == UNBOUNDED:
-            return "beside the answer the model is unbounded"
-        if np.isnan(seen.value):
-            return "beside the answer the model could not be solved, so a better point may lie there"
-        continued, excluded = inner.continued(near, optimum.further), (seen.gauges > 1 + _PROBE**2).any()
-        if continued.solved and (excluded or continued.value < reduced.answer(near).value - allowed):
-            return (
-                "the model is not convex, and the search missed solutions beside the answer; try other "
-                "initial values, or list the variables that make it so among the inputs"
+    model, further = as_simulated(reduced.model, seen), answer.optimum.further
+    for better in improvements(model, reduced.inner, answer.links, further, result.gap or 0.0):
+        if not violations(stated, values := reduced.stated(answer.links, better)):
+            doubt = (
+                "the further variables have better values than the search found for them, so the model is "
+                "not convex or is badly scaled; it now holds those values, so solve it again"
             )
-    return None
+            return _doubted(replace(_valued(result, source, values), gap=None, interval=None), doubt), values
+    if found := obstacle(reduced, answer.links, answer.optimum):
+        return _doubted(replace(result, gap=None), found), answer.values
+    return _with_gain(result, joint_gain(search, model, source.ends, further)), answer.values
+
+
+def _valued(result: Result, source: Source, values: Array) -> Result:
+    (fun,) = value_at(source.model.objective, source.model.variables.body, values)
+    return replace(result, fun=float(fun))
+
+
+def _with_gain(result: Result, gain: float) -> Result:
+    """Of the inputs and the further variables together, which the search's own gap may have missed."""
+    gap, size = result.gap or 0.0, max(np.ptp([s.fun for s in result.history]), _NEGLIGIBLE * abs(result.fun))
+    if gain > _BEYOND_THE_GAP * gap + _NEGLIGIBLE * size:
+        doubt = (
+            f"the search stalled at a kink of the further variables' optimum, where about {gain:.2g} can "
+            "still be gained; raise the budget, or try another start"
+        )
+        result = _doubted(result, doubt)
+    return replace(result, gap=max(gain, gap))
 
 
 def _doubted(result: Result, doubt: str) -> Result:
