@@ -1,11 +1,12 @@
 """A quadratic fitted to values and gradients together, of which any entry may be unknown. Pure functions.
 
-    y(u) = level + q(u) + errors,        ∂y/∂uⱼ = ∂q/∂uⱼ + errors, for each j.
+    y(u) = level + q(u) + errors,        ∂y/∂uⱼ = ∂q/∂uⱼ + biasⱼ + errors, for each j.
 
 The errors are those of `gaussian_process`: higher orders, roughness, path effects and white noise. The values
 have variances of their own, and the derivatives share theirs up to a factor for each j. With n + 1 data at
 each point, it is cheaper to solve for the coefficients of q than for weights of the data. q has a cubic
-term in each variable alone, which only serves to keep that from biasing the quadratic.
+term in each variable alone, which only serves to keep that from distorting the quadratic. The bias is
+0 unless many sample paths' values show one. Then they set the slope, and the gradients the curvature.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from qso.numerics import gaussian_process as gp
 from qso.numerics.gaussian_process import BOWL, CROSS, DIAGONAL, FAR, ROUGH, SKEW, SLOPE, WHITE, Sites
 
 MOST_PRODUCTS = 990  # of two variables, which is all for 45: a fit costs the cube of their number
-_LEVEL = -1  # beside the kinds of the other coefficients
+_LEVEL, _BIAS = -1, -2  # beside the kinds of the other coefficients
 _KINDS = [BOWL, DIAGONAL, CROSS, SKEW]  # whose variances are estimated; that of the slopes is vague
 _VALUE_TERMS = [CROSS, gp.CUBIC, FAR, ROUGH, WHITE, gp.PATH_LEVEL, gp.PATH_SLOPE, gp.PATH_ROUGH]
 _SLOPE_TERMS = [SLOPE, CROSS, FAR, ROUGH, WHITE, gp.PATH_LEVEL, gp.PATH_SLOPE, gp.PATH_ROUGH]
@@ -39,6 +40,9 @@ _JITTER = 1e-11  # of a datum's prior variance, so that exact data can be factor
 _LIMITS = (1e-24, 1e12)  # of a variance, in units of the outputs' change over a radius
 _VAGUE = 1e6  # the level's variance over that of the noise
 _LEAST_FREEDOM = 0.03  # that each term keeps, or it could never come back
+_ROWS_FOR_A_BIAS = 4, 12  # for each variable, and more: with fewer, the values' noise could pass for one
+_BIAS_VARIANCES = np.logspace(-8, 0, 17)  # that are tried, up to that of a slope
+_BIAS_EVIDENCE = 2.0  # the logarithm of a Bayes factor: below it, allowing for a bias would only add noise
 _FACTOR_FREEDOM = 3.0  # with which the prior holds each variable's factor at 1
 
 
@@ -56,7 +60,7 @@ class Variances(NamedTuple):
 
 @dataclass(frozen=True)
 class _Basis:
-    """The coefficients, in order: level, bowl, then n slopes, squares and cubes, then the products."""
+    """The coefficients, in order: level, bowl, then n slopes, squares and cubes, the products, n biases."""
 
     n: int
     first: Indices
@@ -75,7 +79,8 @@ class _Basis:
 
     @cached_property
     def kinds(self) -> Indices:
-        return np.repeat([_LEVEL, BOWL, SLOPE, DIAGONAL, SKEW, CROSS], [1, 1, *[self.n] * 3, self.first.size])
+        kinds = [_LEVEL, BOWL, SLOPE, DIAGONAL, SKEW, CROSS, _BIAS]
+        return np.repeat(kinds, [1, 1, *[self.n] * 3, self.first.size, self.n])
 
     @property
     def is_complete(self) -> bool:
@@ -84,7 +89,7 @@ class _Basis:
     def values(self, v: Array) -> Array:
         squares = v * v
         bowl, products = squares.sum(axis=1, keepdims=True), v[:, self.first] * v[:, self.second]
-        return np.hstack([np.ones_like(bowl), bowl, v, squares, squares * v, products])
+        return np.hstack([np.ones_like(bowl), bowl, v, squares, squares * v, products, 0 * v])
 
     def changes(self, v: Array) -> Array:
         """Of the quadratic alone."""
@@ -95,14 +100,15 @@ class _Basis:
         n, own = self.n, v[:, j]
         products = np.flatnonzero((self.first == j) | (self.second == j))
         others = v[:, self.first[products] + self.second[products] - j]
-        places = np.r_[1, 2 + j + n * np.arange(3), 2 + 3 * n + products]
-        return places, np.column_stack([2 * own, np.ones_like(own), 2 * own, 3 * own * own, others])
+        places = np.r_[1, 2 + j + n * np.arange(3), 2 + 3 * n + products, self.kinds.size - n + j]
+        ones = np.ones_like(own)
+        return places, np.column_stack([2 * own, ones, 2 * own, 3 * own * own, others, ones])
 
     def quadratic(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """The value, Jacobian and Hessian at 0. Each output has a column of coefficients."""
         n, c = self.n, coefficients.T
         half = np.zeros((len(c), n, n))
-        half[:, self.first, self.second] = c[:, 2 + 3 * n :]
+        half[:, self.first, self.second] = c[:, 2 + 3 * n : -n]
         half[:, range(n), range(n)] = c[:, [1]] + c[:, 2 + n : 2 + 2 * n]
         return c[:, 0], c[:, 2 : 2 + n], half + half.transpose(0, 2, 1)
 
@@ -195,10 +201,15 @@ def regress_with_gradients(
         factors = last.factors
     present = np.isin(range(theta.size), np.concatenate([_OF_KINDS, *(group.variances for group in groups)]))
     theta = theta * present
+    on_several_paths = len(sites.terms) > gp.PATH_LEVEL
+    could_show_a_bias = on_several_paths and len(v) >= np.polyval(_ROWS_FOR_A_BIAS, basis.n)
+    bias = _BIAS_VARIANCES[-1] if could_show_a_bias else _LIMITS[0]
     for remaining in range(passes + _FIRST_PASSES * (last is None), -1, -1):
-        fit = _Posterior(basis, groups, theta, factors)
+        fit = _Posterior(basis, groups, theta, factors, bias)
         if remaining and len(v) > 1 and sizes.any():
             theta, factors = fit.reweighted()
+    if could_show_a_bias:
+        fit.solve(fit.likely_bias_variance())
 
     value, jacobian, hessian = _by_steps(basis, fit.mean * sizes, axes)
     variances, freedom = Variances(theta * unit**2, factors), max(len(v) - 1, 1)
@@ -235,7 +246,9 @@ def _groups(sites: Sites, basis: _Basis, v: Array, values: Array, gradients: Arr
 class _Posterior:
     """Of the coefficients, given the variances."""
 
-    def __init__(self, basis: _Basis, groups: list[_Group], theta: Array, factors: Array) -> None:
+    def __init__(
+        self, basis: _Basis, groups: list[_Group], theta: Array, factors: Array, bias: float
+    ) -> None:
         self._basis, self._groups, self._theta, self._factors = basis, groups, theta, factors
         self._prior = prior = np.full(basis.kinds.size, 1.0)
         for kind, variance in zip(_KINDS, theta, strict=False):
@@ -245,16 +258,36 @@ class _Posterior:
         for group in groups:
             covariance = np.tensordot(theta[group.variances], group.terms, 1)
             block = next(iter(group.blocks.values()))
-            floor = _JITTER * (block.design**2 @ prior[block.places]) / factors[list(group.blocks)].min()
+            floor = (
+                _JITTER
+                * (block.design**2 @ (prior * (basis.kinds != _BIAS))[block.places])
+                / factors[list(group.blocks)].min()
+            )
             self._whiteners.append(whitener := _inverse_root(covariance + np.diag(floor)).T)
             for j, (places, design, data) in group.blocks.items():
                 white = whitener @ design / np.sqrt(factors[j])
                 precision[np.ix_(places, places)] += white.T @ white
                 pull[places] += white.T @ (whitener @ data) / np.sqrt(factors[j])
-        diagonal = 1 / prior
-        diagonal[0] = precision[0, 0] / _VAGUE / (1 + precision[0, 0])
-        self.root = _inverse_root(precision + np.diag(diagonal))
-        self.mean = self.root @ (self.root.T @ pull)
+        self._precision, self._pull = precision, pull
+        self.solve(bias)
+
+    def solve(self, bias: float) -> None:
+        """With this variance of the gradients' bias."""
+        diagonal, level = 1 / np.where(self._basis.kinds == _BIAS, bias, self._prior), self._precision[0, 0]
+        diagonal[0] = level / _VAGUE / (1 + level)
+        self.root = _inverse_root(self._precision + np.diag(diagonal))
+        self.mean = self.root @ (self.root.T @ self._pull)
+
+    def likely_bias_variance(self) -> float:
+        """The most likely one, if the data clearly prefer it to none. It must be solved for the largest."""
+        own = self._basis.kinds == _BIAS
+        variances, axes = np.linalg.eigh(self.root[own] @ self.root[own].T)
+        variances = np.maximum(variances, _LIMITS[0])
+        pulls = ((axes.T @ self.mean[own]) ** 2).T / variances**2
+        precisions = np.maximum(1 / variances - 1 / _BIAS_VARIANCES[-1], 0.0)
+        tried = _BIAS_VARIANCES[:, None, None]
+        evidence = (pulls / (precisions + 1 / tried) - np.log1p(tried * precisions)).sum(axis=(1, 2)) / 2
+        return float(_BIAS_VARIANCES[evidence.argmax()] if evidence.max() > _BIAS_EVIDENCE else _LIMITS[0])
 
     def reweighted(self) -> tuple[Array, Array]:
         """MacKay's fixed point: a variance grows if the data use more of its term than it expects."""
