@@ -18,7 +18,7 @@ from qso.solvers.search import Search
 
 _WINDOWS = (24, 96, 384)  # of the latest steps, since a bias may differ from place to place
 _EVIDENCE = 5.0  # the logarithm of a Bayes factor: right gradients reach it in under 1% of such windows
-_AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients give them
+_AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients give them, or the other
 _PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
 _MEMORY = 0.7  # the weight that older Jacobians keep at each row: a few average out their noise
 _NEGLIGIBLE, _ROUND_OFF = 1e-8, 1e-13  # misses below these shares of an output's range and size do not count
@@ -114,30 +114,40 @@ class GradientCheck:
         if self._unjudged <= _NEW_SHARE * len(self._steps):
             return
         self._unjudged, search = 0, self._search
-        moves, changes, expected, curvature, uphill = map(np.array, zip(*self._steps, strict=True))
-        signs = np.nan_to_num(np.sign(changes) * np.sign(expected))
-        agreed = (signs.sum(axis=0) > 0) & (_evidence_along(1.0, signs) > _AGREEMENT)
-        self._confirmed = agreed | self._confirmed
-
-        least = _NEGLIGIBLE * (self._highest - self._lowest) + _ROUND_OFF * np.abs(self._highest)
-        # An output that is printed with few digits may not change at all.
-        excess = np.maximum(np.abs(changes - expected) - curvature - least, 0.0) * (changes != 0)
+        steps = _Step(*map(np.array, zip(*self._steps, strict=True)))
         outputs = [j for j in np.flatnonzero(search.functions.used).tolist() if j not in search.distrusted]
-        misses = np.nan_to_num(np.sign(changes - expected) * excess)[:, outputs]
-        flat = ~np.broadcast_to(self._sloping, changes.shape[1:])[outputs]
-        wrong = set(np.compress(flat & (np.count_nonzero(misses, axis=0) >= _FLAT_MISSES), outputs).tolist())
-        lengths, strongest = np.linalg.norm(moves, axis=1, keepdims=True), 0.0
-        for count in {min(count, len(moves)) for count in _WINDOWS} if outputs else ():
+        if not outputs:
+            return
+        signs = np.nan_to_num(np.sign(steps.change) * np.sign(steps.expected))
+        agreement = np.sign(signs.sum(axis=0)) * np.maximum(_evidence_along(1.0, signs), 0.0)
+        self._confirmed = (agreement > _AGREEMENT) | self._confirmed
+
+        misses, many = self._misses(steps), np.log(len(outputs))
+        backwards = ~np.asarray(self._confirmed) & (agreement < -_AGREEMENT - many)
+        flat = ~np.asarray(self._sloping) & (np.count_nonzero(misses, axis=0) >= _FLAT_MISSES)
+        biased = self._evidence_of_a_bias(steps, misses[:, outputs], outputs) > _EVIDENCE + many
+        if wrong := set(np.compress((backwards | flat)[outputs] | biased, outputs).tolist()):
+            search.distrust(wrong)
+
+    def _misses(self, steps: _Step) -> Array:
+        """Beyond what curvature explains. An output that is printed with few digits may not change at all."""
+        least = _NEGLIGIBLE * (self._highest - self._lowest) + _ROUND_OFF * np.abs(self._highest)
+        whole = steps.change - steps.expected
+        excess = np.maximum(np.abs(whole) - steps.curvature - least, 0.0) * (steps.change != 0)
+        return np.asarray(np.nan_to_num(np.sign(whole) * excess))
+
+    def _evidence_of_a_bias(self, steps: _Step, misses: Array, outputs: list[int]) -> Array:
+        """The strongest of any kind, in any window. It also notes the `suspected` direction."""
+        lengths, strongest, found = np.linalg.norm(steps.move, axis=1, keepdims=True), 0.0, list[Array]()
+        for count in {min(count, len(misses)) for count in _WINDOWS}:
             last = slice(-count, None)
             scores = _standardised(misses[last], lengths[last])
-            offset, biases = _evidence(moves[last] / lengths[last], scores)
-            slope = _evidence_along(np.nan_to_num(uphill[last][:, outputs]), scores)
-            evidence = np.max([offset, slope, _evidence_along(1.0, scores)], axis=0)
-            wrong |= set(np.compress(evidence > _EVIDENCE + np.log(len(outputs)), outputs).tolist())
+            offset, biases = _evidence(steps.move[last] / lengths[last], scores)
+            uphill = np.nan_to_num(steps.uphill[last][:, outputs])
+            found += [offset, _evidence_along(uphill, scores), _evidence_along(1.0, scores)]
             if (size := float(np.linalg.norm(bias := biases[:, offset.argmax()]))) > strongest:
                 strongest, self.suspected = size, bias / size
-        if wrong:
-            search.distrust(wrong)
+        return np.asarray(np.max(found, axis=0))
 
 
 def _standardised(misses: Array, lengths: Array) -> Array:
