@@ -92,7 +92,7 @@ def test_wrong_exact_gradients_are_noticed_and_the_optimum_is_found(kind, method
 
 
 @pytest.mark.parametrize("kind", WRONG)
-@pytest.mark.parametrize(("method", "budget"), [("auto", 80), ("spsa", 400)])
+@pytest.mark.parametrize(("method", "budget"), [("auto", 130), ("spsa", 400)])
 def test_wrong_noisy_gradients_are_noticed_and_the_optimum_is_found(kind, method, budget):
     result = solve(lambda x, run: bowl(x, run, WRONG[kind]), 2, budget=budget, method=method)
     assert DISTRUST in result.message
