@@ -2,8 +2,12 @@
 
 Each takes its number of further variables. Where those can be eliminated on paper, it also gives the
 problem in the inputs and outputs alone, as keywords of qso.minimize.
+
+OMP_NUM_THREADS=1 python benchmarks/pyomo_models.py exact|noisy [--count N] [--models NAME ...]
 """
 
+import argparse
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +16,14 @@ from tempfile import TemporaryDirectory
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, minimize
+from tables import table
 
 import qso
+from qso.bridge import solve_pyomo
 
 START, BOUNDS, NOISE = (1.0, 1.0, 1.0), (0.0, 4.0), 0.02
+NEAR, NOISY_BUDGET, SEEDS = 1e-4, 100, range(3)
 MODELS = {}
 
 
@@ -47,12 +54,10 @@ def listed(build):
     return build
 
 
-def whole_optimum(model, inputs=None):
+def whole_optimum(model):
     """Ipopt's, with the formula put in. The model reaches it as an .nl file, and so by none of qso's code."""
     whole = model.clone()
     whole.simulator = pyo.Constraint(range(2), rule=lambda m, i: m.y[i] == formula(m.x)[i])
-    for i, value in enumerate(() if inputs is None else inputs):
-        whole.x[i].fix(value)
     with TemporaryDirectory() as folder:
         whole.write(file := str(Path(folder, "whole.nl")))
         (nl := casadi.NlpBuilder()).import_nl(file)
@@ -209,3 +214,69 @@ def pooling(count=300):
     m.demand = pyo.Constraint(expr=sum(m.served.values()) >= m.y[1])
     m.cost = pyo.Objective(expr=sum(m.served[j] / a[j] for j in each) / 4 + sum(m.x.values()))
     return Case(m)
+
+
+def first_near(result, best):
+    """The simulations until a feasible point is near the optimum. By hand, a maximum has the other sign."""
+    near = (s.nfev for s in result.history if not s.violation and abs(abs(s.fun / best) - 1) <= NEAR)
+    return next(near, "never")
+
+
+def optimum_of(case):
+    """Ipopt's tolerances do not suit every model's scale. The reduced problem then goes to SciPy."""
+    if not np.isnan(best := whole_optimum(case.model)):
+        return best
+    size = case.objective(np.array(START), formula(START))
+    return (
+        size
+        * minimize(lambda x: case.objective(x, formula(x)) / size, START, bounds=[BOUNDS] * 3, tol=1e-14).fun
+    )
+
+
+def exact_row(name, count):
+    case = MODELS[name](count)
+    best, m, started = optimum_of(case), case.model, time.process_time()
+    result = solve_pyomo(m, formula, m.x, m.y)
+    seconds = (time.process_time() - started) / result.nfev
+    results = [result, *([qso.minimize(formula, **case.by_hand)] if case.objective else [])]
+    near = " / ".join(str(first_near(r, best)) for r in results)
+    total = " / ".join(str(r.nfev) for r in results)
+    return name, near, total, f"{result.fun / best - 1:.0e}", result.success, f"{seconds:.2f}"
+
+
+def noisy_row(name, count):
+    """Each answer is rescored by the formula, on the problem as it is reduced by hand."""
+    case = MODELS[name](count)
+    best, errors, successes, seconds = optimum_of(case), [], np.zeros(2, int), 0.0
+    for seed in SEEDS:
+        m, started = MODELS[name](count).model, time.process_time()
+        linked_result = solve_pyomo(m, noisy, m.x, m.y, budget=NOISY_BUDGET, seed=seed)
+        seconds += (time.process_time() - started) / linked_result.nfev / len(SEEDS)
+        results = linked_result, qso.minimize(noisy, **case.by_hand, budget=NOISY_BUDGET, seed=seed)
+        errors.append([abs(abs(case.objective(r.x, formula(r.x)) / best) - 1) for r in results])
+        successes += [r.success for r in results]
+    return (
+        name,
+        "{:.1e} / {:.1e}".format(*np.median(errors, axis=0)),
+        "{} / {}".format(*successes),
+        f"{seconds:.2f}",
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("simulator", choices=["exact", "noisy"])
+    parser.add_argument("--count", type=int, default=300, help="of further variables")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    given = parser.parse_args()
+    if given.simulator == "exact":
+        header = ["Model", "Simulations to 10⁻⁴", "In all", "Relative error", "Success", "Seconds each"]
+        table(header, (exact_row(name, given.count) for name in given.models))
+    else:
+        names = [name for name in given.models if MODELS[name](given.count).objective]
+        header = ["Model", "Median relative error", f"Successes of {len(SEEDS)}", "Seconds each"]
+        table(header, (noisy_row(name, given.count) for name in names))
+
+
+if __name__ == "__main__":
+    main()
