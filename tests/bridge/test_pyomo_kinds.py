@@ -37,6 +37,7 @@ KINDS = {  # the objective and the constraints, and the optimum
     "an output fed back": (lambda m: (m.y, m.x[0] == m.y), (5 - 5**0.5) / 2),
     "an implicit equation": (lambda m: (m.z, m.z**3 + m.z == m.y + 1), 1),
     "a nonlinear limit": (lambda m: (m.x[0] + m.x[1], m.y**2 + m.z**2 <= 4), ON_THE_CIRCLE),
+    "an optimum of 0 at the start": (lambda m: (m.z**2, m.z**3 + m.z == m.y - 2.25), 0),
     "a saddle at the start": (lambda m: (m.y + 2 - m.z**2, pyo.inequality(-1, m.z, 1)), 2),
 }
 

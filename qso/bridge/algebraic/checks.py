@@ -61,12 +61,9 @@ def violations(model: Model, values: Array) -> list[str]:
 
 def improvements(model: Model, inner: Inner, links: Array, own: Array, gap: float) -> list[Array]:
     """Values of the further variables that gain more than the gap over their `own`, the best first."""
-    links, variables = np.nan_to_num(links), model.variables
-    point, gradient = np.r_[links, own], casadi.gradient(model.objective, variables.body)
-    slopes = np.abs(np.nan_to_num(value_at(gradient, variables.body, point), posinf=0.0, neginf=0.0))
-    curvatures = np.abs(jacobian_at(gradient, variables.body, point).diagonal())
-    usual = (slopes + curvatures * variables.size) * variables.size
-    allowed = gap + _BETTER * slopes @ np.abs(point) + _ROUND_OFF * min(usual[usual > 0], default=1.0)
+    links = np.nan_to_num(links)
+    actual, usual = _terms(model, np.r_[links, own], model.variables.size)
+    allowed = gap + _BETTER * actual.sum() + _ROUND_OFF * min(usual[usual > 0], default=1.0)
     objective = Compiled.of([model.links.body, model.further.body], [model.objective])
 
     def gain(further: Array) -> float:
@@ -84,10 +81,9 @@ def obstacle(reduced: Reduced, links: Array, optimum: Optimum) -> str | None:
     """
     if not (inner := reduced.inner):
         return None
-    model, variables = reduced.model, reduced.model.variables
-    point = np.nan_to_num(np.r_[links, optimum.further])
-    slopes = abs(jacobian_at(model.objective, variables.body, point))
-    allowed = _WORSE * (abs(optimum.value) + (slopes @ np.maximum(np.abs(point), variables.size))[0])
+    model, point = reduced.model, np.nan_to_num(np.r_[links, optimum.further])
+    _, usual = _terms(model, point, np.maximum(np.abs(point), model.variables.size))
+    allowed = _WORSE * (abs(optimum.value) + usual.sum())
     steps = _PROBE * np.minimum(
         np.maximum(np.abs(links), model.links.size), model.links.upper - model.links.lower
     )
@@ -107,3 +103,11 @@ def obstacle(reduced: Reduced, links: Array, optimum: Optimum) -> str | None:
                 "initial values, or list the variables that make it so among the inputs"
             )
     return None
+
+
+def _terms(model: Model, point: Array, sizes: Array) -> tuple[Array, Array]:
+    """Each variable's part in the objective: at the point, and if it were to move by its size."""
+    symbols = model.variables.body
+    slopes = np.abs(jacobian_at(model.objective, symbols, point).toarray()[0])
+    curvatures = np.abs(jacobian_at(casadi.gradient(model.objective, symbols), symbols, point).diagonal())
+    return slopes * np.abs(point), (slopes + curvatures * sizes) * sizes

@@ -21,11 +21,12 @@ from qso.solvers.neighbours import held
 from qso.solvers.samples import Samples
 from qso.solvers.search import Search
 from qso.solvers.trust import constants as c
-from qso.solvers.trust.gap import regions_round
+from qso.solvers.trust.gap import regions_round, spread
 from qso.solvers.trust.geometry import permitted_steps
 from qso.solvers.trust.model import LocalModel, ModelFitter
 
 _SHARES = (1.0, 0.5, 0.25)  # of a step: on log scales the whole of it may overshoot
+_ROUND_OFF = 1e-7  # of the objective's spread: fits and inner solves are no more exact
 
 
 def joint_gain(search: Search, model: Model, ends: Ends, further: Array) -> float:
@@ -43,7 +44,8 @@ def joint_gain(search: Search, model: Model, ends: Ends, further: Array) -> floa
         feasible = [v[0] for v in tried if np.isfinite(v).all() and not fit.functions.violation(v)]
         gain = fit.values(0 * step)[0] - min(feasible, default=np.inf)
         gains.append(gain * (regions[0].radius / region.radius if step @ step > c.ON_THE_EDGE**2 else 1.0))
-    return float(np.fmax(min(gains, default=0.0), 0.0))
+    gain = float(min(gains, default=0.0))
+    return gain if gain > _ROUND_OFF * spread(samples) else 0.0
 
 
 def _links(fit: LocalModel, ends: Ends, search: Search) -> tuple[Expression, Expression]:

@@ -18,7 +18,7 @@ from qso.core.result import Result, Status
 from qso.solvers.search import Search
 
 _BEYOND_THE_GAP = 2.0  # times: a smaller gain only widens the gap, since the two come from different fits
-_NEGLIGIBLE = 1e-4  # of the objective's range over the search, and its square of the objective itself
+_NEGLIGIBLE = 1e-4  # of the objective's range over the search, or of its value if that is less
 
 
 class _Answer(NamedTuple):
@@ -68,8 +68,8 @@ def judged(result: Result, source: Source, reduced: Reduced, search: Search) -> 
     if not (result.success and reduced.inner):
         return result, answer.values
 
-    model, further = as_simulated(reduced.model, seen), answer.optimum.further
-    for better in improvements(model, reduced.inner, answer.links, further, result.gap or 0.0):
+    model, own = as_simulated(reduced.model, seen), answer.optimum.further
+    for better in improvements(model, reduced.inner, answer.links, own, result.gap or 0.0):
         if not violations(stated, values := reduced.stated(answer.links, better)):
             doubt = (
                 "the further variables have better values than the search found for them, so the model is "
@@ -78,7 +78,7 @@ def judged(result: Result, source: Source, reduced: Reduced, search: Search) -> 
             return _doubted(replace(_valued(result, source, values), gap=None, interval=None), doubt), values
     if found := obstacle(reduced, answer.links, answer.optimum):
         return _doubted(replace(result, gap=None), found), answer.values
-    return _with_gain(result, joint_gain(search, model, source.ends, further)), answer.values
+    return _with_gain(result, joint_gain(search, model, source.ends, own)), answer.values
 
 
 def _valued(result: Result, source: Source, values: Array) -> Result:
@@ -88,8 +88,8 @@ def _valued(result: Result, source: Source, values: Array) -> Result:
 
 def _with_gain(result: Result, gain: float) -> Result:
     """Of the inputs and the further variables together, which the search's own gap may have missed."""
-    gap, size = result.gap or 0.0, max(np.ptp([s.fun for s in result.history]), _NEGLIGIBLE * abs(result.fun))
-    if gain > _BEYOND_THE_GAP * gap + _NEGLIGIBLE * size:
+    gap, progress = result.gap or 0.0, np.ptp([step.fun for step in result.history])
+    if gain > _BEYOND_THE_GAP * gap + _NEGLIGIBLE * min(progress, abs(result.fun)):
         doubt = (
             f"the search stalled at a kink of the further variables' optimum, where about {gain:.2g} can "
             "still be gained; raise the budget, or try another start"
