@@ -2,8 +2,8 @@
 
 Between two points of one sample path, an output should change by the mean of its gradients there times the
 step. Noise makes it miss that to either side. A bias makes it miss to the same side: whenever the step has
-the same direction, whenever it goes uphill, or always. A self-normalised bound (de la Peña, Klass and Lai,
-2004) tells the two apart. It holds however often it is looked at, even if the steps follow the evidence.
+the same direction, whenever it goes uphill, or always. A self-normalised martingale bound tells the two
+apart. It holds however often it is looked at, even if the steps follow the evidence.
 """
 
 from collections import deque
@@ -15,6 +15,8 @@ import numpy as np
 from qso.core.arrays import Array, Mask
 from qso.numerics.space import Space
 from qso.solvers.search import Search
+
+CHECK_TURN = 3  # every so many paths check the known derivatives, while the others learn the unknown ones
 
 _WINDOWS = (24, 96, 384)  # of the latest steps, since a bias may differ from place to place
 _EVIDENCE = 5.0  # the logarithm of a Bayes factor: right gradients reach it in under 1% of such windows

@@ -7,10 +7,9 @@ import numpy as np
 from qso.core.arrays import Array
 from qso.numerics.differences import jacobian
 from qso.numerics.space import Space
-from qso.solvers.gradient_check import GradientCheck
+from qso.solvers.gradient_check import CHECK_TURN, GradientCheck
 from qso.solvers.search import Search
 
-_CHECK_TURN = 3  # every so many pairs check the known derivatives, while the others estimate the unknown ones
 _DIFFERENCE = 1e-6  # of a scale, for the chain rule
 
 
@@ -38,7 +37,7 @@ class OwnGradients:
         """The `usual` ones serve the unknown entries. The others are checked where a bias would matter."""
         if (unknown := np.isnan(self._gradient)).all():
             return usual
-        if unknown.any() and turn % _CHECK_TURN:
+        if unknown.any() and turn % CHECK_TURN:
             return (usual * unknown)[(usual * unknown).any(axis=1)]
         checked = rng.standard_normal((pairs, unknown.size)) * ~unknown
         if (along := (self._check.suspected if turn % 2 else last_step) * ~unknown).any():

@@ -186,7 +186,6 @@ KNOWN_SHARE = 0.5  # of the derivatives: with fewer, step 8 does better on the v
 FIRST_SPREAD, WIDEST_SPREAD = 0.5, 0.5  # of the first radius, and of the distance to the furthest corner
 PARTNER_LENGTHS = (0.3, 1.5)  # spreads: different lengths tell the curvature from the higher orders
 LONG_STEP = 0.5  # spreads: a step this long is simulated at both ends
-CHECK_TURN = 3  # every so many paths check the known derivatives, while the others learn the unknown ones
 RECENT_MOVES, LEAST_REACH = 3, 0.01  # rounds whose moves the model's radius spans; spreads, the least radius
 PAIR_CONTRAST = 2.0  # noises by which the curvature should show; less would let a bias go unnoticed
 SPREAD_PRESSURES, SPREAD_PACE = (-1, 2), 0.15  # limits on the logarithm of the miss; its share in a round

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import PATH_ROUGH, PATH_SLOPE, WHITE
+from qso.solvers.gradient_check import CHECK_TURN
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import Groups, Samples
 from qso.solvers.trust import constants as c
@@ -139,7 +140,7 @@ class StochasticDescent:
         for _ in range(count):
             self._turn += 1
             direction, suspected = self._rng.standard_normal(self._n), self._samples.check.suspected
-            if unknown.any() and self._turn % c.CHECK_TURN:
+            if unknown.any() and self._turn % CHECK_TURN:
                 direction *= unknown
             elif suspected.any() and self._turn % 2:
                 direction = np.sign(direction[0]) * suspected
