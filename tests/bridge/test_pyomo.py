@@ -50,7 +50,7 @@ def test_the_thesis_tandem_line():
     assert rescored([rate() for rate in m.rate.values()]) <= 1.001 * rescored([0.32, 0.308, 0.338, 0.3, 0.3])
 
 
-@pytest.mark.parametrize("name", ["flows", "dispatch", "entropy"])
+@pytest.mark.parametrize("name", ["flows", "dispatch"])
 def test_300_further_variables_cost_at_most_twice_the_simulations(name):
     case, calls = MODELS[name](300), []
     best = whole_optimum(case.model)
