@@ -33,11 +33,14 @@ class Warp:
 
     def inverse(self, w: Array) -> Array:
         """Beyond the range it follows its tangents, since the data say nothing of a floor or a blow-up."""
-        inside, b = np.clip(w, 0.0, 1.0), abs(self.bend)
-        up = np.expm1(b * (inside if self.bend > 0 else 1 - inside)) / np.expm1(b) * (self.high - self.low)
-        return (self.low + up if self.bend > 0 else self.high - up) + (w - inside) * self.slope(inside)
+        return self.inverse_and_slope(w)[0]
 
     def slope(self, w: Array) -> Array:
         """Of the inverse."""
-        b = self.bend
-        return (self.high - self.low) * b * np.exp(b * np.clip(w, 0.0, 1.0)) / np.expm1(b)
+        return self.inverse_and_slope(w)[1]
+
+    def inverse_and_slope(self, w: Array) -> tuple[Array, Array]:
+        inside, b, width = np.minimum(np.maximum(w, 0.0), 1.0), self.bend, self.high - self.low
+        slope = width * b * np.exp(b * inside) / np.expm1(b)
+        up = np.expm1(abs(b) * (inside if b > 0 else 1 - inside)) / np.expm1(abs(b)) * width
+        return (self.low + up if b > 0 else self.high - up) + (w - inside) * slope, slope

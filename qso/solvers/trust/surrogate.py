@@ -41,8 +41,9 @@ class KrigedOutputs:
             values, slopes = [], []
             for fit, shift in zip(self.fits, self._shifts, strict=True):
                 w, jacobian = fit.smooth(u)
-                values.append(fit.warp.inverse(w + shift))
-                slopes.append(fit.warp.slope(w + shift)[:, None] * jacobian)
+                y, slope = fit.warp.inverse_and_slope(w + shift)
+                values.append(y)
+                slopes.append(slope[:, None] * jacobian)
             self._memo = (u.tobytes(), np.concatenate(values), np.concatenate(slopes))
         return self._memo[1:]
 
@@ -70,10 +71,12 @@ class Surrogate(Model[KrigedOutputs]):
         columns = []
         for fit in self.outputs.fits:
             w, variances, covariances = fit.marginals(points)
-            y, slopes = fit.warp.inverse(w), fit.warp.slope(w)
+            y, slopes = fit.warp.inverse_and_slope(w)
             contrasts = np.sqrt(np.maximum(variances + variances[0] - 2 * covariances, 0.0))[:, None]
-            apart = np.abs(w - w[0]) > 1e-6
-            stretch = np.where(apart & (slopes[0] > 0), (y - y[0]) / (w - w[0]) / slopes[0], 1.0)
+            # The reference has no secant to itself, and an output that is constant has no slope.
+            defined = (np.abs(w - w[0]) > 1e-6) & (slopes[0] > 0)
+            stretch = np.divide(y - y[0], w - w[0], out=np.ones_like(y), where=defined)
+            np.divide(stretch, slopes[0], out=stretch, where=defined)
             errors = np.sqrt(variances)[:, None] * fit.sizes * slopes
             columns.append((y, errors, contrasts * fit.sizes * slopes[0], stretch))
         return Prediction(*map(np.hstack, zip(*columns, strict=True)))
