@@ -38,7 +38,8 @@ class ProblemFunctions:
         sides: list[tuple[Array, Array]] = [(np.empty(0), np.empty(0))]
         self.names: list[str] = []
         for i, constraint in enumerate(problem.constraints):
-            size = self._call(constraint.fun, self._labels[i], x, y).size
+            with np.errstate(all="ignore"):
+                size = self._call(constraint.fun, self._labels[i], x, y).size
             if size != 1 and i < problem.objectives - 1:
                 raise ProblemError(f"{self._labels[i]} must return one number, but returned {size}")
             name = constraint.name or self._labels[i]
@@ -51,13 +52,7 @@ class ProblemFunctions:
 
     def __call__(self, x: Array, y: Array) -> Array:
         """The values at a simulated point. An error here is a mistake in f or c, and is raised."""
-        f = y[:1] if self._objective is None else self._call(self._objective, "the objective", x, y)
-        if f.size != 1:
-            raise ProblemError(f"the objective must return one number, but returned {f.size}")
-        cs = [
-            self._call(c.fun, label, x, y) for label, c in zip(self._labels, self._constraints, strict=True)
-        ]
-        return overflowed(np.concatenate([f, *cs]))
+        return overflowed(y[:1].astype(float) if self.is_output else self._stated(x, y))
 
     def modelled(self, x: Array, y: Array) -> Array:
         """The values for a model's y. That may lie outside the domain of f or c, which gives NaN."""
@@ -113,10 +108,19 @@ class ProblemFunctions:
             return np.flatnonzero(among)
         return dependencies(partial(self.modelled, x), y, np.flatnonzero(among))
 
+    @np.errstate(all="ignore")
+    def _stated(self, x: Array, y: Array) -> Array:
+        f = y[:1] if self._objective is None else self._call(self._objective, "the objective", x, y)
+        if f.size != 1:
+            raise ProblemError(f"the objective must return one number, but returned {f.size}")
+        parts = [f]
+        for label, constraint in zip(self._labels, self._constraints, strict=True):
+            parts.append(self._call(constraint.fun, label, x, y))
+        return np.concatenate(parts)
+
     def _call(self, fun: Function, name: str, x: Array, y: Array) -> Array:
         try:
-            with np.errstate(all="ignore"):
-                returned = fun(x.copy(), self._indexed(y))
+            returned = fun(x.copy(), self._indexed(y))
         except ArithmeticError:  # as NumPy's numbers would have it
             if fun is not self._objective:
                 raise
@@ -126,6 +130,8 @@ class ProblemFunctions:
                 raise
             fix = suggest(str(error.args[0]), self.layout.names)
             raise ProblemError(f"{name} asks for {error}, which is no output; {fix}") from error
+        if isinstance(returned, float):
+            return np.array([returned])
         if returned is None:
             raise ProblemError(f"{name} returned None; is a return statement missing?")
         if (values := np.asarray(returned)).dtype == bool and values.size:

@@ -161,8 +161,9 @@ def why_unusable(label: str, number: float, failure_value: float | None = None) 
 
 
 def overflowed(values: Array) -> Array:
-    """With infinities for the values that count as such."""
-    return np.where(np.abs(values) >= LARGEST, np.copysign(np.inf, values), values)
+    """With infinities for the values that count as such. If there are none, it is the same array."""
+    huge = np.abs(values) >= LARGEST
+    return np.where(huge, np.copysign(np.inf, values), values) if np.count_nonzero(huge) else values
 
 
 def imputed(rows: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, all_finite, finite_or_zero
 
 
 def jacobian(
@@ -18,12 +18,16 @@ def jacobian(
 
     At the edge of the function's domain the difference is taken on the other side, and else it is 0.
     """
-    here, columns = fun(at), []
-    for move, step in zip(moves := list(moves), np.broadcast_to(steps, len(moves)), strict=True):
-        ahead = (fun(at + move) - here) / step
-        if central or not np.isfinite(ahead).all():
-            behind = (here - fun(at - move)) / step
-            ahead = np.where(np.isfinite(ahead), ahead, behind)
-            ahead = (ahead + np.where(np.isfinite(behind), behind, ahead)) / 2 if central else ahead
-        columns.append(ahead)
-    return np.nan_to_num(np.array(columns).T, posinf=0.0, neginf=0.0)
+    here, moves, lengths = fun(at), list(moves), np.asarray(steps).reshape(-1, 1)
+    if not moves:
+        return np.empty(0)
+    ahead = (np.array([fun(at + move) for move in moves]) - here) / lengths
+    if not central and all_finite(ahead):
+        return ahead.T
+    needed = central | ~np.isfinite(ahead).all(axis=1)
+    before = [fun(at - move) if need else here for move, need in zip(moves, needed, strict=True)]
+    behind = (here - np.array(before)) / lengths
+    ahead = np.where(np.isfinite(ahead), ahead, behind)
+    if central:
+        ahead = (ahead + np.where(np.isfinite(behind), behind, ahead)) / 2
+    return finite_or_zero(ahead).T

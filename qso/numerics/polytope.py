@@ -84,13 +84,17 @@ class Polytope:
     def fold(self, points: Array, bounce: float = 2.0) -> Array:
         """Mirror points at the faces that they cross. That takes none further from any inner point."""
         points = points.copy()
-        for _ in range(4 * points.shape[1] + 20 if len(self.faces) else 0):
+        if not len(self.faces):
+            return points
+        for _ in range(4 * points.shape[1] + 20):
             slack = self.slack(points)
             worst = np.minimum(slack.min(axis=1), 0.0)
             if worst.min(initial=0.0) > -1e-15:
                 return points
             points += bounce * worst[:, None] * self.faces[slack.argmin(axis=1)]
-        return np.array([self.nearest(z) for z in points]).reshape(points.shape)
+        for i in np.flatnonzero(~(self.slack(points) > SLACK).all(axis=1)):
+            points[i] = self.nearest(points[i])
+        return points
 
 
 def interior(region: Polytope) -> tuple[Array, Array, Polytope]:

@@ -50,6 +50,7 @@ class Space:
         self.units[self.integers] = np.maximum(self.units[self.integers], 2.0)
         self.log = np.zeros_like(log)
         """The variables that are on a log scale."""
+        self._any_log = False
         self._inequalities = problem.linear.inequalities()
         self._curved: tuple[Array, Array] = np.empty((0, start.size)), np.empty(0)
         nearest, z = self._choose_coordinates(start, problem.lower, problem.upper, problem.linear)
@@ -77,7 +78,7 @@ class Space:
 
     def tangent(self, x: Array) -> Array:
         """∂x/∂z at x."""
-        return self.basis * np.where(self.log, x, 1.0)[:, None] if self.log.any() else self.basis
+        return self.basis * np.where(self.log, x, 1.0)[:, None] if self._any_log else self.basis
 
     def grid(self, z: Array) -> float:
         """The radius below which a whole variable would stand still at z; 0 if there are none."""
@@ -194,6 +195,7 @@ class Space:
         rows, limits = self._inequalities
         self._curved = rows[curved := rows[:, log].any(axis=1)], limits[curved]
         self.log, lower, upper = log, np.where(log, lower, self._lower), np.where(log, upper, self._upper)
+        self._any_log = True
         self.units[log] = log_units(lower[log], upper[log]) if problem.units is None else problem.units[log]
 
         start = np.clip(start, lower, upper)
@@ -206,15 +208,15 @@ class Space:
         return z
 
     def _moved(self, change: Array) -> Array:
-        if not self.log.any():
+        if not self._any_log:
             return self.origin + change
-        factors = np.exp(np.clip(change, -_MOST_EXPONENT, _MOST_EXPONENT))
+        factors = np.exp(change.clip(-_MOST_EXPONENT, _MOST_EXPONENT))
         return np.where(self.log, self.origin * factors, self.origin + change)
 
     def _change(self, x: Array) -> Array:
         """The inverse of `_moved`."""
         change = x - self.origin
-        if self.log.any():
+        if self._any_log:
             change[..., self.log] = np.log(np.maximum(x[..., self.log] / self.origin[self.log], 1e-300))
         return change
 

@@ -128,6 +128,8 @@ class _Stage:
         self.estimate: LocalFit | None = None
         self._trials: dict[bytes, int | None] = {}
         self._jacobians: dict[int, Array] = {}
+        self._hessians: dict[bytes, Array] = {}
+        self._stencil: dict[bytes, Array] = {}  # like the Hessians, it is of the last fit
         self._rejected = 0
         self._over = False
 
@@ -279,15 +281,22 @@ class _Stage:
             if estimate:
                 creeping = np.linalg.norm(sample.z - self._samples.z[self.iterate]) < 0.01 * estimate.radius
                 self.iterate, self.estimate, self._rejected = row, estimate, self._rejected * int(creeping)
+                self._hessians, self._stencil = {}, {}
                 self._jacobians[row] = _central(self._modelled, self._samples.z[row])
         return None if self._over else self._jacobians[self.iterate if row is None else row]
 
     def _hessian(self, weights: Array) -> Array:
-        def slope(z: Array) -> Array:
-            return _central(lambda v: weights[None] @ self._modelled(v), z, 1e-4)[0]
+        """At the iterate. Solvers ask for it at every step, and the same points serve all weights."""
 
-        hessian = _central(slope, self._samples.z[self.iterate], 1e-4)
-        return (hessian + hessian.T) / 2
+        def weighted(z: Array) -> Array:
+            if (place := z.tobytes()) not in self._stencil:
+                self._stencil[place] = self._modelled(z)
+            return weights[None] @ self._stencil[place]
+
+        if (key := weights.tobytes()) not in self._hessians:
+            hessian = _central(lambda z: _central(weighted, z, 1e-4)[0], self._samples.z[self.iterate], 1e-4)
+            self._hessians[key] = (hessian + hessian.T) / 2
+        return self._hessians[key]
 
     def _modelled(self, z: Array) -> Array:
         """f and c, with outputs from the last fit, shifted to agree with the simulation at its centre."""

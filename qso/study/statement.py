@@ -82,21 +82,29 @@ class _Bound:
         ]
 
     def __call__(self, x: Array, y: Any) -> Any:
-        known = y.keys() if hasattr(y, "keys") else ()
-        outputs = {name: y[name] for name in self.expression.names if name in known}
-        outputs = {name: own if isinstance(own, np.ndarray) else float(own) for name, own in outputs.items()}
-        values = outputs | {name: coding.relaxed(float(x[i])) for i, name, coding in self._own_variables}
-        for name in sorted(self.expression.names - values.keys()):  # unlisted outputs are known only now
-            fix = (
-                suggest(name, [*known, *self.variables]) if known else "name the outputs in simulator.outputs"
-            )
-            raise ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
-        for name in sorted(outputs.keys() & self.variables.keys()):
-            raise ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")
+        known, names = y.keys() if hasattr(y, "keys") else (), self.expression.names
+        values: dict[str, Any] = {}
+        for name in names:
+            if name in known:
+                values[name] = own if isinstance(own := y[name], np.ndarray) else float(own)
+        outputs = len(values)
+        for i, name, coding in self._own_variables:
+            values[name] = coding.relaxed(float(x[i]))
+        if not len(names) == len(values) == outputs + len(self._own_variables):
+            raise self._misnamed(known)  # unlisted outputs are known only now
         try:
             value = self.expression(values)
         except ProblemError as error:
             raise ProblemError(f"{self.key}: {error}") from None
-        if self.sign and np.size(value) != 1:
+        if self.sign and isinstance(value, np.ndarray) and value.size != 1:
             raise ProblemError(f"{self.key}: is a series of {value.size}; take its sum, mean, min or max")
         return self.sign * value if self.sign else value
+
+    def _misnamed(self, outputs: Collection[str]) -> ProblemError:
+        """For a name that is neither an output nor a variable, or else for one that is both."""
+        if unknown := self.expression.names - {*outputs, *self.variables}:
+            name, known = min(unknown), [*outputs, *self.variables]
+            fix = suggest(name, known) if outputs else "name the outputs in simulator.outputs"
+            return ProblemError(f"{self.key}: {name!r} is no variable, output or parameter; {fix}")
+        name = min(self.expression.names.intersection(outputs, self.variables))
+        return ProblemError(f"variables.{name}: {name!r} is also an output; rename one of them")

@@ -1,18 +1,17 @@
 """The subproblem: the best point of the models in the trust region. It is step 3 of docs/methods.md."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, all_finite, finite_or_zero
 from qso.core.problem import Linear
 from qso.numerics.differences import jacobian
 from qso.numerics.polytope import Polytope
 from qso.quadfit import Quadratic
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.model import Approximation, Model
+from qso.solvers.trust.program import Program
 
 
 @dataclass(frozen=True)
@@ -25,12 +24,15 @@ class Merit:
     penalty: float
 
     def excess(self, values: Array) -> Array:
+        if not self.units.size:
+            return np.zeros(values.shape[:-1])
         limited = values[..., 1:]
         misses = np.maximum(np.maximum(self.lower - limited, limited - self.upper), 0.0)
         return np.linalg.norm(misses / self.units, axis=-1)
 
     def __call__(self, values: Array) -> Array:
-        return np.nan_to_num(values[..., 0] + self.penalty * self.excess(values), nan=np.inf, posinf=np.inf)
+        merits = values[..., 0] + self.penalty * self.excess(values)
+        return merits if all_finite(merits) else np.nan_to_num(merits, nan=np.inf, posinf=np.inf)
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Subproblem:
         slopes = self.jacobian(np.zeros(n))
         # Each function's unit is its change over the region.
         probes = np.array([model.values(u) for u in np.outer([1, -1], np.ones(n) / np.sqrt(n))]) - self._here
-        changes = np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).min(axis=0)
+        changes = np.abs(finite_or_zero(probes)).min(axis=0)
         units = np.maximum(np.linalg.norm(slopes, axis=1), changes)
         self._units = np.where(units > 0, units, np.maximum(np.abs(self._here), 1e-100))
         missed = functions.excess(self._here)
@@ -101,8 +103,9 @@ class Subproblem:
             start = start if model.values(start)[0] < self._here[0] else np.zeros(n)
             solved = self._permitted.holds(u) and not model.space.curved
         if np.isfinite(self._here).all() and not self.no_direction and not solved:
-            u, multipliers = self._by_sqp(start, radius)
-            u = self._permitted.nearest(u * min(1.0, radius / max(float(np.linalg.norm(u)), c.TINY)))
+            limits = self._lower, self._upper
+            program = Program(model, self.jacobian, self._permitted, radius, limits, self._units)
+            u, multipliers = program.solve(start, self._difference)
 
         there = model.values(u)
         merit = Merit(self._lower, self._upper, self._units[1:], 0.0)
@@ -133,49 +136,10 @@ class Subproblem:
         )
         return space.cheapest(slopes[0], Linear(slopes[1:], *limits), x - room, x + room)
 
-    def _by_sqp(self, start: Array, radius: float) -> tuple[Array, Array]:
-        """The last variable is by how much the constraints are missed, so there is always a solution."""
-        n, units, here = start.size, self._units, self._here
-        limits = np.concatenate([self._lower, self._upper])
-        finite = np.isfinite(limits)
-        signs = np.vstack([np.diag(1 / units)[1:], -np.diag(1 / units)[1:]])[finite]
-        offsets = (np.concatenate([self._lower, -self._upper]) / np.tile(units[1:], 2))[finite]
-        near = self._permitted.offsets <= radius
-        faces, room = self._permitted.faces[near], self._permitted.offsets[near]
-        missed = max(0.0, float((offsets - signs @ here).max(initial=0.0)))
-        least = max(0.0, missed - c.FAR_INFEASIBLE * radius)
-
-        def values(v: Array) -> Array:
-            found = self._model.values(v[:n])
-            return found if np.isfinite(found).all() else np.r_[here[0] + c.UNDEFINED * units[0], here[1:]]
-
-        # The region has only the tangents of the linear constraints that log scales bend.
-        space, region = self._model.space, self._model.region
-        lengths = np.linalg.norm(space.curved_slack(region.centre)[1] @ region.axes, axis=1) * region.radius
-
-        def slack(v: Array) -> Array:
-            u, own = v[:n], signs @ values(v) - offsets + least + v[n] if len(signs) else []
-            curved = space.curved_slack(region.z(u))[0] / lengths if space.curved else []
-            return np.concatenate([own, room - faces @ u, curved, [(radius**2 - u @ u) / (2 * radius), v[n]]])
-
-        def slack_jacobian(v: Array) -> Array:
-            curved = region.radius * space.curved_slack(region.z(v[:n]))[1] @ region.axes / lengths[:, None]
-            by_u = np.vstack([signs @ self.jacobian(v[:n]), -faces, curved, -v[:n] / radius, np.zeros(n)])
-            exact = np.zeros(len(faces) + len(curved) + 1)
-            return np.column_stack([by_u, np.concatenate([np.ones(len(signs)), exact, [1]])])
-
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="scipy.optimize")
-            found = optimize.minimize(
-                lambda v: (values(v)[0] - here[0]) / units[0] + c.ELASTIC * v[n],
-                np.append(start, missed - least),
-                jac=lambda v: np.append(self.jacobian(v[:n])[0] / units[0], c.ELASTIC),
-                method="slsqp",
-                constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-                options=c.SQP_OPTIONS,
-            )
-        multipliers = np.eye(here.size)[0] - units[0] * np.nan_to_num(found.multipliers[: len(signs)]) @ signs
-        return np.nan_to_num(found.x[:n], posinf=0.0, neginf=0.0), multipliers
+    @property
+    def _difference(self) -> float:
+        least = c.DIFFERENCE_IN_SCALES / self._model.region.radius
+        return min(max(least, c.DIFFERENCE), c.LONGEST_DIFFERENCE)
 
     def jacobian(self, u: Array) -> Array:
         """Of (f, c), by the chain rule: the outputs' part is exact, and the cheap part differenced."""
@@ -183,10 +147,9 @@ class Subproblem:
             model, region = self._model, self._model.region
             slopes: Array = model.outputs.slopes(u)
             if not model.functions.is_output:
-                h = min(max(c.DIFFERENCE_IN_SCALES / region.radius, c.DIFFERENCE), c.LONGEST_DIFFERENCE)
-                x, y = model.space.lift(region.z(u)), model.outputs(u)
+                x, y, h = model.space.lift(region.z(u)), model.outputs(u), self._difference
                 n, dx = x.size, h * region.radius * (model.space.tangent(x) @ region.axes).T
-                moves = np.hstack([dx, h * slopes.T])
-                slopes = jacobian(lambda v: model.functions.modelled(v[:n], v[n:]), np.r_[x, y], moves, h)
+                at, moves = np.concatenate([x, y]), np.hstack([dx, h * slopes.T])
+                slopes = jacobian(lambda v: model.functions.modelled(v[:n], v[n:]), at, moves, h)
             self._memo = (u.tobytes(), slopes)
         return self._memo[1]
