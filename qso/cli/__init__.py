@@ -79,6 +79,7 @@ def _with_run_options(*without: str) -> Callable[[Callable[..., Any]], Callable[
 def main() -> None:
     """The exit status is 2 for a mistake in what the user wrote, and 1 for any other error."""
     configure_stdout()
+    gc.set_threshold(20_000)  # with the usual 700, searching for garbage takes a sixth of the start-up
     atexit.register(gc.freeze)  # spares a last search for garbage among all of SciPy's objects
     try:
         app(prog_name="qso")
