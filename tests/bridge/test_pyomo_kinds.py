@@ -137,8 +137,17 @@ def test_tiny_outputs_do_not_pass_for_feasible(m):
     assert solved(m, **keywords, budget=30).fun == pytest.approx(ON_THE_CIRCLE, rel=1e-4)
 
 
-def test_a_search_that_stalls_on_a_ridge_is_no_success(m):
+def on_a_ridge(m, steepness):
     """From (1, 1), the objective falls only in a narrow wedge round the diagonal. Its optimum is 1.125."""
-    result = solved(m, m.y + m.z, *(m.z >= slope * (m.x[0] - m.x[1]) for slope in (900, -100)), budget=12)
+    sides = (m.z >= slope * steepness * (m.x[0] - m.x[1]) for slope in (9, -1))
+    return solved(m, m.y + m.z, *sides, budget=12)
+
+
+def test_a_ridge_of_the_inner_optimum_is_followed(m):
+    assert on_a_ridge(m, 100).fun == pytest.approx(1.125, abs=1e-4)
+
+
+def test_a_search_that_stalls_on_a_ridge_is_no_success(m):
+    result = on_a_ridge(m, 1e6)
     assert (result.status, "kink" in result.message) == (Status.UNCERTAIN, True)
     assert result.gap > (result.fun - 1.125) / 2

@@ -1,7 +1,7 @@
 """What can still be gained near an answer if the inputs and the further variables move together.
 
 The inner optimum has a kink wherever its active constraints change. The search and its gap both follow
-slopes, and can stall on such a ridge. The whole model has no kink there, so it is solved with the fitted
+slopes, and can stall on a sharp ridge. The whole model has no kink there, so it is solved with the fitted
 quadratics in place of the simulator.
 """
 

@@ -38,6 +38,9 @@ ELASTIC = 300.0  # the price of missing a constraint, where the objective's slop
 FAR_INFEASIBLE = 100  # a miss beyond this is taken out of the elastic variable, to keep it well scaled
 UNDEFINED = 10  # a point where the model is undefined looks worse by this many changes over the region
 SQP_OPTIONS = {"maxiter": 30, "ftol": 1e-7}  # a step need not be exact
+STALLED = 1e-3  # a slope of the Lagrangian that SLSQP does not leave on a smooth problem
+KINK_PROBE, KINK_BLUR = 1e-3, 10  # the step over which that slope should hardly change; differences' steps
+KINK_CHANGE = 0.5  # of that slope: a change by more over so short a step is a kink
 PENALTY_MARGIN, LEAST_PENALTY = 2, 0.1  # over the multipliers, and of the objective's change
 NO_SLOPE = 1e-9  # of a miss: a constraint that changes less gives no direction
 
