@@ -5,7 +5,8 @@ import functools
 import gc
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -76,10 +77,19 @@ def _with_run_options(*without: str) -> Callable[[Callable[..., Any]], Callable[
     return decorate
 
 
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Searches for garbage would take a sixth of the time that SciPy needs to load, and find none."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def main() -> None:
     """The exit status is 2 for a mistake in what the user wrote, and 1 for any other error."""
     configure_stdout()
-    gc.set_threshold(20_000)  # with the usual 700, searching for garbage takes a sixth of the start-up
     atexit.register(gc.freeze)  # spares a last search for garbage among all of SciPy's objects
     try:
         app(prog_name="qso")
@@ -115,7 +125,8 @@ def init(
 @_with_run_options("run_dir", "fresh", "same_simulator")
 def check(study: Study, json: Json = False, **run: Any) -> None:
     """Validate a study, and try its start."""
-    from qso.cli.check import check_study
+    with _importing():
+        from qso.cli.check import check_study
 
     check_study(Request(study, **run), json)
 
@@ -125,7 +136,8 @@ def check(study: Study, json: Json = False, **run: Any) -> None:
 def run(study: Study, json: Json = False, verbose: Verbose = False, **run: Any) -> int:
     """Optimise a study. The same command again resumes it."""
     started = time.monotonic()  # the imports count towards a time limit
-    from qso.cli.run import run_study
+    with _importing():
+        from qso.cli.run import run_study
 
     return run_study(Request(study, verbose=verbose, **run), json, started)
 
@@ -140,7 +152,8 @@ def evaluate(
     **run: Any,
 ) -> int:
     """Simulate a table of points, resumably, and write CSV."""
-    from qso.cli.evaluate import evaluate_points
+    with _importing():
+        from qso.cli.evaluate import evaluate_points
 
     return evaluate_points(Request(study, **run), points, output, replications)
 
@@ -161,7 +174,8 @@ def select(
     **run: Any,
 ) -> None:
     """Select the best of a table of candidates."""
-    from qso.cli.select import select_candidate
+    with _importing():
+        from qso.cli.select import select_candidate
     from qso.solvers.ranking import Rule
 
     select_candidate(Request(study, **run), candidates, Rule.stated(delta, confidence, budget), json)
@@ -171,7 +185,8 @@ def select(
 @_with_run_options()
 def sweep(study: Study, output: Output = None, **run: Any) -> int:
     """Explore a study on a grid or a space-filling design."""
-    from qso.cli.sweep import sweep_study
+    with _importing():
+        from qso.cli.sweep import sweep_study
 
     return sweep_study(Request(study, **run), output)
 
@@ -180,7 +195,8 @@ def sweep(study: Study, output: Output = None, **run: Any) -> int:
 @_with_run_options("same_simulator")
 def compare(experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")], **run: Any) -> None:
     """Compare solvers on problems, and write a report."""
-    from qso.cli.compare import compare_solvers
+    with _importing():
+        from qso.cli.compare import compare_solvers
 
     compare_solvers(Request(experiment, **run))
 
@@ -209,7 +225,8 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page on a live or finished run."""
-    from qso.cli.report import write_report
+    with _importing():
+        from qso.cli.report import write_report
 
     write_report(run_dir, output)
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qso.core.arrays import Array
 from qso.core.problem import Problem, Rounding
@@ -26,6 +25,8 @@ class Precision:
         slack, allowance = self._slack(rounded)
         if (slack >= -allowance).all():
             return rounded
+        from scipy.optimize import Bounds, LinearConstraint, milp  # workers import this module, but not SciPy
+
         steps = self._steps(rounded)
         rows = self._rows * steps
         sizes = np.maximum(np.abs(rows).max(axis=1), allowance + 1e-300)

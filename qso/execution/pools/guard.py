@@ -6,6 +6,7 @@ the worker dies, the guard kills all that the worker started and reports how it 
 
 import ctypes
 import faulthandler
+import gc
 import json
 import os
 import select
@@ -57,8 +58,11 @@ def _become_worker(connection: int, output: int, scratch: Path) -> None:
     os.set_inheritable(connection, False)
     faulthandler.enable()
 
+    gc.disable()  # imports make many objects and no garbage
     from qso.worker import serve
 
+    gc.freeze()
+    gc.enable()
     serve(connection, scratch)
 
 
