@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +53,8 @@ def test_the_c_program(c_study):
     )
 
 
-def test_the_input_deck(configs):
+def test_the_input_deck(configs, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)  # for its python3
     result = answer("run", configs / "input_deck" / "study.toml")
     height = (4 * 4 * 5000 * 2**3 / (2.1e11 * 0.01)) ** 0.25  # deflection and slenderness are at their limits
     assert result["x"] == pytest.approx({"width": height / 4, "height": height}, rel=1e-3)

@@ -25,7 +25,7 @@ def valley(x):
 @pytest.mark.parametrize("method", ["trust-region", "gradient", "compass", "spsa", "random"])
 def test_every_method_searches_decades_on_a_log_scale(method, caplog):
     default, linear = (
-        qso.minimize(decades, **DECADES, method=method, budget=300, log=log) for log in (None, False)
+        qso.minimize(decades, **DECADES, method=method, budget=120, log=log) for log in (None, False)
     )
     assert default.fun < linear.fun
     assert caplog.text.count("on a log scale") == 1
@@ -117,7 +117,8 @@ def test_a_whole_variable_that_spans_decades():
     ],
 )
 def test_generous_bounds_and_starts_near_zero(x0, bounds):
-    assert qso.minimize(valley, [x0, x0], bounds=bounds, budget=300).fun < 1e-6
+    result = qso.minimize(valley, [x0, x0], bounds=bounds, budget=300, callback=lambda step: step.fun < 1e-6)
+    assert result.fun < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,7 @@ def test_noise_does_not_hide_a_variables_size(x0, bounds, best):
         own = np.random.default_rng([run.replication, *x.view(np.uint32)])
         return ((x / best - 1) ** 2).sum() + 0.1 * run.numpy().normal() + 0.03 * own.normal()
 
-    np.testing.assert_allclose(qso.minimize(simulate, [x0, x0], bounds=bounds, budget=300).x, best, rtol=0.1)
+    np.testing.assert_allclose(qso.minimize(simulate, [x0, x0], bounds=bounds, budget=150).x, best, rtol=0.1)
 
 
 def test_measured_scales_resume_exactly(tmp_path):

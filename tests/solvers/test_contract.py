@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bowls import bowl, noisy_bowl
 from helpers import fingerprint
 from scipy.optimize import LinearConstraint, rosen
 
@@ -28,22 +29,26 @@ def minimize(request):
     return functools.partial(qso.minimize, **METHODS[request.param])
 
 
+@pytest.fixture
+def briefly(minimize):
+    return with_few_restarts(minimize)
+
+
+def with_few_restarts(minimize):
+    """One restart of each kind. On an easy problem the other eight take most of the time, to no effect."""
+    if minimize.keywords["method"] != "trust-region":
+        return minimize
+    return functools.partial(minimize, options={"restarts": 2})
+
+
 @pytest.fixture(params=methods.METHODS)
 def method(request):
     return methods.METHODS[request.param]
 
 
-def bowl(x):
-    return (x[0] - 1) ** 2 + 2 * (x[1] - 2) ** 2 + 0.1 * np.sin(x[0] - 1) ** 4
-
-
-def noisy_bowl(x, run):
-    return {"cost": ((x - run.numpy(0).normal([1, 2], 0.2)) ** 2).sum() + run.stream(1).random()}
-
-
 @pytest.mark.parametrize("start", [[-3, -3], [4, -3], [-5, 5]], ids=["sound", "failing", "in a corner"])
-def test_it_gets_most_of_the_way_and_reports_what_the_simulator_gave(minimize, start):
-    result = minimize(lambda x: bowl(x) if x[0] < 3.5 else np.nan, start, bounds=[(-5, 5)] * 2)
+def test_it_gets_most_of_the_way_and_reports_what_the_simulator_gave(briefly, start):
+    result = briefly(lambda x: bowl(x) if x[0] < 3.5 else np.nan, start, bounds=[(-5, 5)] * 2)
     assert result.fun == bowl(result.x) < 0.7
 
 
@@ -71,7 +76,8 @@ def test_constraints_on_outputs_are_heeded_or_refused(method):
 
     if method.constraints:
         assert 2 - 1e-5 <= solve(2).x[0] < 3
-        assert (solve(6).success, "infeasible" in solve(6).message) == (False, True)
+        impossible = solve(6)
+        assert (impossible.success, "infeasible" in impossible.message) == (False, True)
     else:
         with pytest.raises(qso.ProblemError, match="linear constraints only"):
             solve(2)
@@ -130,7 +136,7 @@ def test_the_budget_is_a_hard_cap_and_nothing_is_run_twice(minimize, budget):
 
 def test_workers_change_nothing(minimize, master):
     results = [
-        minimize(noisy_bowl, [0, 0], budget=150, batch=3, workers=workers) for workers in (0, 1, master)
+        minimize(noisy_bowl, [0, 0], budget=90, batch=3, workers=workers) for workers in (0, 1, master)
     ]
     assert fingerprint(results[0]) == fingerprint(results[1]) == fingerprint(results[2])
 
@@ -147,23 +153,23 @@ def test_a_simulator_that_always_fails_stops_early_with_its_traceback(minimize):
     assert next(calls) <= 70
 
 
-def test_history_and_callback(minimize):
+def test_history_and_callback(briefly):
     steps = []
-    result = minimize(bowl, [5, 5], callback=steps.append)
+    result = briefly(bowl, [5, 5], callback=steps.append)
     assert [(s.nfev, *s.x) for s in steps] == [(s.nfev, *s.x) for s in result.history]
     assert [s.nfev for s in steps] == sorted(s.nfev for s in steps)
     assert (steps[0].x.tolist(), steps[-1].x.tolist()) == ([5, 5], result.x.tolist())
-    stopped = minimize(bowl, [5, 5], callback=lambda step: step.fun < 10)
+    stopped = briefly(bowl, [5, 5], callback=lambda step: step.fun < 10)
     assert (stopped.success, stopped.message) == (False, "stopped by the callback")
     assert stopped.nfev < result.nfev
 
 
-def test_a_simulator_may_scribble_on_x(minimize):
+def test_a_simulator_may_scribble_on_x(briefly):
     def scribbler(x):
         value, x[:] = bowl(x), 99
         return value
 
-    assert fingerprint(minimize(scribbler, [0, 0])) == fingerprint(minimize(bowl, [0, 0]))
+    assert fingerprint(briefly(scribbler, [0, 0])) == fingerprint(briefly(bowl, [0, 0]))
 
 
 def test_a_budget_smaller_than_the_batch(minimize):

@@ -4,8 +4,9 @@ import functools
 
 import numpy as np
 import pytest
+from bowls import bowl, noisy_bowl
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
-from test_contract import MODELLING, bowl, noisy_bowl
+from test_contract import MODELLING, with_few_restarts
 
 import qso
 
@@ -15,15 +16,20 @@ def minimize(request):
     return functools.partial(qso.minimize, **MODELLING[request.param])
 
 
-def test_rosenbrock(minimize):
-    result = minimize(rosen, [-1.2, 1], budget=1500)
+@pytest.fixture
+def briefly(minimize):
+    return with_few_restarts(minimize)
+
+
+def test_rosenbrock(briefly):
+    result = briefly(rosen, [-1.2, 1], budget=1500)
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=2e-3)
     assert result.fun == rosen(result.x) == result.outputs[0]
 
 
-def test_hock_schittkowski_71_with_every_kind_of_constraint(minimize):
-    result = minimize(
+def test_hock_schittkowski_71_with_every_kind_of_constraint(briefly):
+    result = briefly(
         lambda x: {"f": x[0] * x[3] * x[:3].sum(), "product": x.prod()},
         [1, 5, 5, 1],
         bounds=Bounds(1, 5),
@@ -39,8 +45,8 @@ def test_hock_schittkowski_71_with_every_kind_of_constraint(minimize):
     assert result.x.prod() >= 25 * (1 - 1e-6)
 
 
-def test_an_infeasible_start_with_a_constraint_on_an_output(minimize):
-    result = minimize(
+def test_an_infeasible_start_with_a_constraint_on_an_output(briefly):
+    result = briefly(
         lambda x: [x.sum(), np.exp(-x[0]) + np.exp(-2 * x[1])],
         [0.1, 0.1],
         objective=lambda x, y: y[0],
@@ -82,9 +88,16 @@ def test_an_unbounded_problem_is_no_success(minimize):
     assert -np.inf < result.fun < -100
 
 
+@pytest.fixture(scope="module", params=MODELLING)
+def in_plain_units(request):
+    """A method, and its result."""
+    minimize = with_few_restarts(functools.partial(qso.minimize, **MODELLING[request.param]))
+    return minimize, minimize(bowl, [3, 5], bounds=[(-10, 10)] * 2)
+
+
 @pytest.mark.parametrize(("stretch", "factor"), [(1e6, 1), (1e-6, 1), (1, 1e9), (1, 1e-9)])
-def test_units_change_little(minimize, stretch, factor):
-    plain = minimize(bowl, [3, 5], bounds=[(-10, 10)] * 2)
+def test_units_change_little(in_plain_units, stretch, factor):
+    minimize, plain = in_plain_units
     scaled = minimize(
         lambda x: factor * bowl(x / [stretch, 1]),
         [3 * stretch, 5],
@@ -105,9 +118,13 @@ def test_the_answer_is_that_of_the_mean_over_common_replications(minimize):
 
 
 def test_automatic_replications_beat_a_single_path(minimize):
+    budget = (
+        250 if minimize.keywords["method"] == "trust-region" else 1500
+    )  # the others solve path after path
+
     def error(replications):
         answers = [
-            minimize(noisy_bowl, [0, 0], replications=replications, seed=s, budget=1500) for s in range(4)
+            minimize(noisy_bowl, [0, 0], replications=replications, seed=s, budget=budget) for s in range(4)
         ]
         return np.mean([np.linalg.norm(answer.x - [1, 2]) for answer in answers])
 
@@ -115,13 +132,13 @@ def test_automatic_replications_beat_a_single_path(minimize):
 
 
 @pytest.mark.parametrize("start", [[0, 0], [1.7, 0]], ids=["sound start", "failing start"])
-def test_the_search_steers_round_failures(minimize, start):
+def test_the_search_steers_round_failures(briefly, start):
     def fragile(x):
         if x[0] > 1.3:
             raise OverflowError("too hot")
         return bowl(x) if x[1] < 2.5 else np.nan
 
-    result = minimize(fragile, start)
+    result = briefly(fragile, start)
     np.testing.assert_allclose(result.x, [1, 2], atol=0.01)
     assert result.success
     assert result.failures or start == [0, 0]
@@ -139,8 +156,9 @@ def test_noise_nan_infinities_and_exceptions(minimize, seed):
             [np.nan, np.inf, -np.inf][int(luck * 300) % 3] if luck < 0.12 else bowl(x) + rng.normal(0, 0.05)
         )
 
-    result = minimize(nasty, [-4, -4], bounds=[(-5, 5)] * 2, seed=seed, budget=400)
-    assert 0 < result.failures < result.nfev <= 400
+    budget = 200 if minimize.keywords["method"] == "trust-region" else 400  # which pays for a second path
+    result = minimize(nasty, [-4, -4], bounds=[(-5, 5)] * 2, seed=seed, budget=budget)
+    assert 0 < result.failures < result.nfev <= budget
     assert np.isfinite(result.fun)
     assert bowl(result.x) < 0.5
 

@@ -38,8 +38,8 @@ def test_restarts_leave_a_poor_basin():
 
 
 def test_kinks_and_steps():
-    assert qso.minimize(lambda x: np.abs(x - [1, -2, 3]).sum(), np.zeros(3)).fun < 1e-3
-    stairs = qso.minimize(lambda x: (np.floor(np.abs(x - [4, -3]) * 5) ** 2).sum(), [1.0, 1.0])
+    assert qso.minimize(lambda x: np.abs(x - [1, -2, 3]).sum(), np.zeros(3), budget=150).fun < 1e-3
+    stairs = qso.minimize(lambda x: (np.floor(np.abs(x - [4, -3]) * 5) ** 2).sum(), [1.0, 1.0], budget=100)
     assert stairs.fun == 0
 
 

@@ -31,9 +31,15 @@ class Counting:
         return np.nan if x[0] > 1.15 else (np.cosh(x - run.numpy(0).normal(self.centre, 0.1, 2))).sum()
 
 
-@pytest.fixture(params=MODELLING)
+@pytest.fixture(scope="module", params=MODELLING)
 def minimize(request):
     return functools.partial(qso.minimize, x0=[-1, 0], budget=120, **MODELLING[request.param])
+
+
+@pytest.fixture(scope="module")
+def whole(minimize):
+    """The run that nothing interrupts."""
+    return minimize(Counting())
 
 
 def test_the_journal_holds_every_simulation_and_recommendation(minimize, tmp_path):
@@ -56,8 +62,8 @@ def test_the_journal_holds_every_simulation_and_recommendation(minimize, tmp_pat
     assert sorted(os.listdir(tmp_path)) == ["journal.sqlite", "lock"]
 
 
-def test_interrupted_runs_end_as_an_uninterrupted_one(minimize, tmp_path, monkeypatch):
-    whole, calls = minimize(Counting()), []
+def test_interrupted_runs_end_as_an_uninterrupted_one(minimize, whole, tmp_path, monkeypatch):
+    calls = []
     for at in (1, 4, 11, 17, 30):
         monkeypatch.setenv("INTERRUPT_AT", str(at))
         with pytest.raises(KeyboardInterrupt) as caught:
@@ -89,7 +95,7 @@ def test_a_changed_objective_reuses_the_simulations_and_can_be_resumed_in_turn(
     def tilted(x, y):
         return y[0] + 0.5 * x[1]
 
-    settings = {"replications": 1, "budget": 400}
+    settings = {"replications": 1, "budget": 150}
     before = minimize(first := Counting(0.5), run_dir=tmp_path / "a", **settings | {"budget": 60})
     shutil.copytree(tmp_path / "a", tmp_path / "b")
     after = minimize(second := Counting(0.5), objective=tilted, run_dir=tmp_path / "a", **settings)
@@ -119,12 +125,14 @@ def test_a_resumed_run_keeps_its_batch(minimize, tmp_path):
 
 
 @pytest.mark.parametrize("at", [1, 30])
-def test_failures_of_a_broken_simulator_are_not_held_against_the_points(minimize, at, tmp_path, monkeypatch):
+def test_failures_of_a_broken_simulator_are_not_held_against_the_points(
+    minimize, whole, at, tmp_path, monkeypatch
+):
     monkeypatch.setenv("BREAK_AT", str(at))
     with pytest.raises(qso.SimulationError, match="licence server"):
         minimize(Counting(), run_dir=tmp_path)
     monkeypatch.delenv("BREAK_AT")
-    assert fingerprint(minimize(Counting(), run_dir=tmp_path)) == fingerprint(minimize(Counting()))
+    assert fingerprint(minimize(Counting(), run_dir=tmp_path)) == fingerprint(whole)
 
 
 def test_a_changed_simulator_is_refused_and_nothing_is_lost(tmp_path):
