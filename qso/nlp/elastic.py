@@ -16,13 +16,14 @@ def least_violation(program: Program, near: Values) -> Program:
     excess = program.excess(near)
     units = np.maximum(largest_in_rows(near.jacobian), 1.0)
     units *= np.abs(excess / units).max()
-    give, unlimited = sparse.diags_array(-units), np.full(m, np.inf)
+    give, unlimited = sparse.diags_array(-units, format="csr"), np.full(m, np.inf)
 
     def functions(v: Array) -> Values | None:
         if not (values := program.evaluate(v[:n])):
             return None
         r, jacobian = v[n:], sparse.hstack([values.jacobian, give], format="csr")
-        return Values(v, float(r @ r) / 2, np.r_[np.zeros(n), r], values.constraints - units * r, jacobian)
+        gradient = np.concatenate([np.zeros(n), r])
+        return Values(v, float(r @ r) / 2, gradient, values.constraints - units * r, jacobian)
 
     def hessian(v: Array, weight: float, weights: Array) -> sparse.coo_array:
         assert program.hessian

@@ -28,16 +28,16 @@ class Residual(NamedTuple):
 def residual(z: Array, f: Array, lower: Array, upper: Array, smoothing: float = 0.0) -> Residual:
     """Equation (13) with the sign reversed, so that a free variable's entry is F itself."""
     value, by_z, by_f = f.copy(), np.zeros_like(z), np.ones_like(z)
-    capped = np.isfinite(upper)
-    inner = _phi(upper[capped] - z[capped], -f[capped], smoothing)
-    value[capped], by_z[capped], by_f[capped] = -inner.value, inner.by_z, inner.by_f
-    floored = np.isfinite(lower)
-    outer = _phi(z[floored] - lower[floored], value[floored], smoothing)
-    value[floored] = outer.value
-    by_z[floored] = outer.by_z + outer.by_f * by_z[floored]
-    by_f[floored] *= outer.by_f
-    fixed = lower == upper
-    value[fixed], by_z[fixed], by_f[fixed] = (z - lower)[fixed], 1.0, 0.0
+    if np.count_nonzero(capped := np.isfinite(upper)):
+        inner = _phi(upper[capped] - z[capped], -f[capped], smoothing)
+        value[capped], by_z[capped], by_f[capped] = -inner.value, inner.by_z, inner.by_f
+    if np.count_nonzero(floored := np.isfinite(lower)):
+        outer = _phi(z[floored] - lower[floored], value[floored], smoothing)
+        value[floored] = outer.value
+        by_z[floored] = outer.by_z + outer.by_f * by_z[floored]
+        by_f[floored] *= outer.by_f
+    if np.count_nonzero(fixed := lower == upper):
+        value[fixed], by_z[fixed], by_f[fixed] = (z - lower)[fixed], 1.0, 0.0
     return Residual(value, by_z, by_f)
 
 

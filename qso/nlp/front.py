@@ -45,21 +45,27 @@ def minimize(
     given = constraints if isinstance(constraints, Sequence) else [constraints] * (constraints is not None)
     blocks = [_Block(f"constraint {i}", c, np.clip(start, lower, upper)) for i, c in enumerate(given)]
     floor, ceiling = np.hstack([np.empty((2, 0)), *(block.limits for block in blocks)])
-    no_rows = sparse.csr_array((0, n))
+
+    def jacobian_at(x: Array) -> sparse.csr_array:
+        rows = [block.jacobian(x) for block in blocks] or [sparse.csr_array((0, n))]
+        return sparse.vstack(rows, "csr") if rows[1:] else rows[0]
+
+    constant = jacobian_at(start) if all(block.linear for block in blocks) else None
 
     def functions(x: Array) -> Values | None:
         if not np.isfinite(objective := _vector("fun", fun(x.copy()), 1)[0]):
             return None
         values = np.concatenate([[], *(block.values(x) for block in blocks)])
         gradient = _vector("jac", jac(x.copy()), n)
-        jacobian = sparse.vstack([block.jacobian(x) for block in blocks], "csr") if blocks else no_rows
-        return Values(x, float(objective), gradient, values, jacobian)
+        return Values(x, float(objective), gradient, values, jacobian_at(x) if constant is None else constant)
 
     def hessian(x: Array, weight: float, weights: Array) -> sparse.coo_array:
         assert hess
         shares = np.split(weights, np.cumsum([block.size for block in blocks], dtype=int))
         terms = (b.hessian(x, share) for b, share in zip(blocks, shares, strict=False) if not b.linear)
-        return sum(terms, weight * _matrix("hess", hess(x.copy()), n, n)).tocoo()
+        own = _matrix("hess", hess(x.copy()), n, n)
+        own.data *= weight
+        return sum(terms, own).tocoo(copy=False)
 
     exact = callable(hess) and all(block.has_hessian for block in blocks)
     program = Program(start, lower, upper, floor, ceiling, functions, hessian if exact else None)
@@ -151,7 +157,11 @@ def _matrix(name: str, returned: Any, rows: int, columns: int) -> sparse.csr_arr
     with suppress(TypeError, ValueError):
         entries = returned if sparse.issparse(returned) else np.array(returned, float, ndmin=2)
         if entries.shape == (rows, columns) and returned is not None:
-            return sparse.csr_array(entries, dtype=float, copy=True)
+            if sparse.issparse(entries):
+                return sparse.csr_array(entries, dtype=float, copy=True)
+            row, column = entries.nonzero()  # SciPy would go by way of another format
+            ends = row.searchsorted(np.arange(rows + 1)).astype(np.int32)
+            return sparse.csr_array((entries[row, column], column.astype(np.int32), ends), (rows, columns))
     raise ProblemError(f"{name} must give a matrix of shape {(rows, columns)}, not {returned!r}")
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, Indices, finite_or_zero
 from qso.nlp.linear import LEAST_SHIFT, Factoriser
 from qso.nlp.newton import State, System
 from qso.nlp.program import Program, Values, largest_in_rows
@@ -23,6 +23,8 @@ from qso.nlp.quasi import Bfgs
 _OBJECTIVE_SLOPE = 0.3  # below the constraints' slope of 1, so that multipliers are mostly below 1
 _LEAST_SLOPE = 1e-2
 _ACTIVE = 1e-5
+
+Places = tuple[Indices, Indices]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +83,7 @@ class Conditions:
         n, dual = self._size.size, slice(self._primal, None)
         gradient = np.zeros_like(z)
         gradient[:n] = self._weight * self._size * values.gradient
-        force = gradient[:n] - self._size * (values.jacobian.T @ (self._row_weights * z[dual]))
+        force = gradient[:n] - self._size * values.pull(self._row_weights * z[dual])
         targets = self._limit.copy()
         targets[self._ranges] = z[n : self._primal]
         f = np.concatenate([force, z[dual][self._ranges], self._row_weights * values.constraints - targets])
@@ -94,23 +96,24 @@ class Conditions:
         size, slacks = self._size, np.arange(self._size.size, self._primal)
         if self._bfgs:
             h = self._bfgs.updated(point.values, point.multipliers)
+            bends, (i, j) = h.data, h.coords
         else:
-            h = _curvature(self._program, point.values.x, point.multipliers, size) * self._weight
-        a = point.values.jacobian.tocoo()
-        slopes = np.r_[a.data * self._row_weights[a.row] * size[a.col], -np.ones(slacks.size)]
-        rows, columns = self._primal + np.r_[a.row, self._ranges], np.r_[a.col, slacks]
+            bends, (i, j) = _curvature(self._program, point.values.x, point.multipliers, size)
+            bends = bends * self._weight
+        a, own, join = point.values.jacobian, point.values.rows, np.concatenate
+        slopes = join([a.data * self._row_weights[own] * size[a.indices], -np.ones(slacks.size)])
+        rows, columns = self._primal + join([own, self._ranges]), join([a.indices, slacks])
         return sparse.coo_array(
-            (np.r_[h.data, slopes, -slopes], (np.r_[h.row, rows, columns], np.r_[h.col, columns, rows])),
+            (join([bends, slopes, -slopes]), (join([i, rows, columns]), join([j, columns, rows]))),
             shape=(point.z.size,) * 2,
         )
 
 
-def _curvature(program: Program, x: Array, multipliers: Array, size: Array) -> sparse.coo_array:
-    """The Lagrangian's Hessian in scaled variables. x^1.5 has none at 0, and such entries are left out."""
+def _curvature(program: Program, x: Array, multipliers: Array, size: Array) -> tuple[Array, Places]:
+    """The entries of the Lagrangian's Hessian in scaled variables. x^1.5 has none at 0, which counts as 0."""
     assert program.hessian
     h = program.hessian(x, 1.0, -multipliers)
-    scaled = np.nan_to_num(h.data * size[h.row] * size[h.col], posinf=0.0, neginf=0.0)
-    return sparse.coo_array((scaled, h.coords), h.shape)
+    return finite_or_zero(h.data * size[h.row] * size[h.col]), h.coords
 
 
 def _scales(program: Program, near: Values) -> tuple[Array, float, Array]:
@@ -121,7 +124,7 @@ def _scales(program: Program, near: Values) -> tuple[Array, float, Array]:
     slopes = np.maximum(largest_in_rows(near.jacobian * size), np.nan_to_num(room, posinf=0.0))
     bend = 1.0
     if program.hessian:  # near a stationary point, the slope says nothing of the objective's size
-        bend = np.abs(_curvature(program, near.x, np.zeros_like(slopes), size).data).max(initial=0.0)
+        bend = np.abs(_curvature(program, near.x, np.zeros_like(slopes), size)[0]).max(initial=0.0)
     gradient = near.gradient * size
     slope = float(max(np.abs(gradient).max(), np.linalg.norm(gradient) / 3, min(bend, 1.0))) or 1.0
     return size, _OBJECTIVE_SLOPE / slope, 1 / np.where(slopes > 0, np.maximum(slopes, _LEAST_SLOPE), 1.0)

@@ -46,8 +46,8 @@ class Factoriser:
     def factorise(self, jacobian: sparse.coo_array, diagonal: Array) -> Solve | None:
         """None if the matrix is singular, or has the wrong inertia."""
         everyone = np.arange(diagonal.size)
-        rows, columns = np.r_[jacobian.row, everyone], np.r_[jacobian.col, everyone]
-        entries = np.r_[jacobian.data, diagonal]
+        rows, columns = (np.concatenate([own, everyone]) for own in jacobian.coords)
+        entries = np.concatenate([jacobian.data, diagonal])
         try:
             if self._primal is None:
                 return splu(sparse.csc_array((entries, (rows, columns)))).solve

@@ -1,12 +1,13 @@
 """A nonlinear program as plain data (thesis equation 15), and how far a point is from solving it."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from qso.core.arrays import Array
+from qso.core.arrays import Array, Indices, all_finite
 
 _ROUNDING = 1e-14
 
@@ -20,6 +21,17 @@ class Values:
     gradient: Array
     constraints: Array
     jacobian: sparse.csr_array
+
+    @property
+    def rows(self) -> Indices:
+        """That of each of the Jacobian's entries."""
+        ends = self.jacobian.indptr
+        return np.arange(ends.size - 1).repeat(ends[1:] - ends[:-1])
+
+    def pull(self, multipliers: Array) -> Array:
+        """Aᵀy. In a small program, making the transpose would take far longer than the product."""
+        terms = self.jacobian.data * multipliers[self.rows]
+        return np.asarray(np.bincount(self.jacobian.indices, terms, self.x.size), float)
 
 
 Hessian = Callable[[Array, float, Array], sparse.coo_array]
@@ -43,8 +55,8 @@ class Program:
         """None outside the domain of the functions or of their derivatives."""
         if (v := self.functions(x)) is None:
             return None
-        parts = (v.objective, v.gradient, v.constraints, v.jacobian.data)
-        return v if all(np.isfinite(part).all() for part in parts) else None
+        parts = (v.gradient, v.constraints, v.jacobian.data)
+        return v if math.isfinite(v.objective) and all(map(all_finite, parts)) else None
 
     def inside(self, x: Array) -> Array:
         """The nearest point within the bounds."""
@@ -68,7 +80,7 @@ class Program:
         `rounded` forgives what a change in the last digits of x could explain.
         """
         x, c, sizes = values.x, values.constraints, abs(values.jacobian)
-        force = values.gradient - values.jacobian.T @ multipliers
+        force = values.gradient - values.pull(multipliers)
         blur = sizes @ (_ROUNDING * np.abs(x)) if rounded else 0.0
         if rounded and self.hessian:
             unsure = abs(self.hessian(x, 1.0, -multipliers)).tocsr() @ (_ROUNDING * np.abs(x))
