@@ -20,8 +20,8 @@ def solver_arithmetic() -> Iterator[None]:
     """Also without NumPy's warnings, since solvers test for overflow themselves."""
     global _users
     with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        if not _users and any(library.num_threads != 1 for library in _blas().lib_controllers):
+            _limit.enter_context(_blas().limit(limits=1))
         _users += 1
     try:
         with np.errstate(all="ignore"):
@@ -34,8 +34,8 @@ def solver_arithmetic() -> Iterator[None]:
 
 
 @cache
-def _controller() -> Any:
+def _blas() -> Any:
     import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")

@@ -21,9 +21,11 @@ class Lattice:
 
     def nearest(self, x: Array, scale: Array) -> Array:
         """`x` must meet the bounds. If plain rounding breaks a linear constraint, a small MILP mends it."""
-        if not self._whole.any():
+        if not np.count_nonzero(self._whole):
             return x
-        linear, rounded = self._linear, np.where(self._whole, np.round(x), x) + 0.0
+        linear, rounded = self._linear, np.where(self._whole, np.rint(x), x) + 0.0
+        if not len(linear.matrix):
+            return rounded
         sums, slack = linear.matrix @ rounded, 1e-10 * (np.abs(linear.matrix) @ scale)
         if ((linear.lower - slack <= sums) & (sums <= linear.upper + slack)).all():
             return rounded

@@ -74,7 +74,7 @@ class Space:
 
     def scale_at(self, x: Array) -> Array:
         """What a unit of z is worth in each variable near x."""
-        return np.where(self.log, self.units * x, self.units)
+        return np.where(self.log, self.units * x, self.units) if self._any_log else self.units.copy()
 
     def tangent(self, x: Array) -> Array:
         """∂x/∂z at x."""
@@ -222,6 +222,8 @@ class Space:
 
     def _uncrossed(self, x: Array) -> Array:
         """Project x on the curved constraints, in x, where they are linear. It must meet the others."""
+        if not self.curved:
+            return x
         rows, limits = self._curved
         for _ in range(3):  # a long move is inexact, since the scales change along it
             if (rows @ x - limits <= 1e-14 * np.abs(rows) @ np.abs(x)).all():
@@ -249,6 +251,6 @@ class Space:
 
     def _snapped(self, x: Array) -> Array:
         """Put on its bound what round-off has left beside it. Adding 0 turns −0 into 0."""
-        near = 1e-13 * self.scale_at(np.clip(x, self._lower, self._upper))
+        near = 1e-13 * (self.scale_at(x.clip(self._lower, self._upper)) if self._any_log else self.units)
         x = np.where(x <= self._lower + near, self._lower, np.where(x >= self._upper - near, self._upper, x))
         return x + 0.0

@@ -1,6 +1,7 @@
 """Monotone transformations that make an output easier to model: shifted logarithms of either sign."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,13 @@ class Warp:
         return self.inverse_and_slope(w)[1]
 
     def inverse_and_slope(self, w: Array) -> tuple[Array, Array]:
-        inside, b, width = np.minimum(np.maximum(w, 0.0), 1.0), self.bend, self.high - self.low
-        slope = width * b * np.exp(b * inside) / np.expm1(b)
-        up = np.expm1(abs(b) * (inside if b > 0 else 1 - inside)) / np.expm1(abs(b)) * width
+        inside, b = np.minimum(np.maximum(w, 0.0), 1.0), self.bend
+        width, bent_width, growth, rise = self._constants
+        slope = bent_width * np.exp(b * inside) / growth
+        up = np.expm1(abs(b) * (inside if b > 0 else 1 - inside)) / rise * width
         return (self.low + up if b > 0 else self.high - up) + (w - inside) * slope, slope
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array, float, float]:
+        width, b = self.high - self.low, self.bend
+        return width, width * b, np.expm1(b), np.expm1(abs(b))

@@ -133,20 +133,19 @@ class Samples:
             if (key := (x.tobytes(), path[0])) in self._rows:
                 continue
             y = self.search.store.estimate(x, path, self.space.scale_at(x))
-            share = np.mean([self.search.store[x].outputs[r] is None for r in path])
+            outputs = self.search.store[x].outputs
+            share = sum(outputs[r] is None for r in path) / len(path)
             if y is not None and np.isfinite(values := self.search.functions(x, y)).all():
                 self.search.functions.note_use(x, y)
                 self._rows[key] = len(self.x)
                 self.x.append(x)
                 self._jacobians.append(self.check.add(x, y, path))
                 rows.append((self.space.z_of_stored(x), y, values, path[0], len(path)))
-                self.trials.append(Trial(rows[-1][0], float(share), len(path), path[0]))
+                self.trials.append(Trial(rows[-1][0], share, len(path), path[0]))
             else:
                 self._rows[key] = None
                 self.failed = np.vstack([self.failed, self.space.z(x)])
-                self.trials.append(
-                    Trial(self.failed[-1], float(share if y is None else 1), len(path), path[0])
-                )
+                self.trials.append(Trial(self.failed[-1], share if y is None else 1.0, len(path), path[0]))
         if rows:
             old = (self.z, self.y, self.values, self.paths, self.lengths)
             columns = zip(old, map(np.array, zip(*rows, strict=True)), strict=True)
