@@ -1,6 +1,8 @@
 import compileall
+import gc
 import os
 import signal
+import sys
 import textwrap
 from pathlib import Path
 
@@ -10,6 +12,12 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the tests already ru
     os.environ.setdefault(name, "1")
 # A shell starts background jobs with SIGINT ignored, which the processes that tests interrupt would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+MEMORY = "/dev/shm"
+LONGEST_FIRST = """
+    ray minimize examples cli trust_region tutorial verdict confidence contract own_gradients experiment
+    journal other_methods optimizer ui_browser pyomo asynchronous nlp problems thesis pyomo_kinds master
+""".split()  # noqa: SIM905
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +49,32 @@ def script(folder):
 
 
 def pytest_configure(config):
-    """The tests start many interpreters, which must not each compile qso where writing bytecode is off."""
-    if not hasattr(config, "workerinput"):
-        compileall.compile_dir(Path(__file__).parents[1] / "qso", quiet=1)
+    if hasattr(config, "workerinput"):
+        return
+    # The tests start many interpreters, which must not each compile qso where writing bytecode is off.
+    compileall.compile_dir(Path(__file__).parents[1] / "qso", quiet=1)
+    # A journal waits for the disk after each simulation, which takes longer than most of the simulations.
+    if "TMPDIR" not in os.environ and can_hold_the_tests(MEMORY):
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", MEMORY)
+
+
+def can_hold_the_tests(folder):
+    """In a container it is often small, and runs no programs."""
+    if sys.platform != "linux" or not os.access(folder, os.W_OK):
+        return False
+    system = os.statvfs(folder)
+    return system.f_bavail * system.f_frsize > 2**31 and not system.f_flag & os.ST_NOEXEC
+
+
+def pytest_collection_modifyitems(items):
+    """The short files come last, so that no core waits for a long one at the end."""
+    places = {f"test_{name}.py": place for place, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+def pytest_collection_finish():
+    """Spares every search for garbage the objects of all the modules that have been imported."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):

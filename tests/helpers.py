@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import atexit
+import gc
 import multiprocessing
 import os
 import runpy
@@ -19,28 +20,66 @@ QSO = [sys.executable, "-m", "qso"]
 
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["qso.cli.check", "qso.cli.run", "qso.cli.status", "scipy.stats"])
+_COMMANDS = ("check", "compare", "evaluate", "export", "report", "run", "select", "status", "sweep")
+_FORKS.set_forkserver_preload(
+    [*(f"qso.cli.{name}" for name in _COMMANDS), "qso.report.page", "scipy.stats", "psutil"]
+)
 
 
 def qso_command(*arguments, cwd=None, **options):
+    with start_qso(*arguments, cwd=cwd, **options) as process:
+        try:
+            printed, told = process.communicate(timeout=150)
+        except BaseException:
+            process.kill()
+            raise
+    return subprocess.CompletedProcess(process.args, process.returncode, printed, told)
+
+
+def start_qso(*arguments, cwd=None, **options):
     """In a process of its own. Most are forked from one that has imported qso, which saves a second each."""
     command = [*QSO, *map(str, arguments)]
     if options or "--ray" in command or "master" in command:
-        return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=150, **options)
-    with tempfile.TemporaryDirectory() as folder:
-        streams = Path(folder, "out"), Path(folder, "err")
-        process = _FORKS.Process(
-            target=_as_main, args=(command[len(QSO) :], cwd or os.getcwd(), dict(os.environ), streams)
-        )
-        process.start()
-        process.join(150)
-        if process.is_alive():
-            process.kill()
-            raise subprocess.TimeoutExpired(command, 150)
-        return subprocess.CompletedProcess(command, process.exitcode, *(file.read_text() for file in streams))
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        return subprocess.Popen(command, cwd=cwd, text=True, **pipes, **options)
+    return _Forked(command, cwd or os.getcwd())
+
+
+class _Forked:
+    """As much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, command, cwd):
+        self.args, self._folder = command, tempfile.TemporaryDirectory()
+        self._streams = Path(self._folder.name, "out"), Path(self._folder.name, "err")
+        arguments = (command[len(QSO) :], cwd, dict(os.environ), self._streams)
+        self._process = _FORKS.Process(target=_as_main, args=arguments)
+        self._process.start()
+        self.pid, self.kill = self._process.pid, self._process.kill
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._process.join()
+        self._folder.cleanup()
+
+    @property
+    def returncode(self):
+        return self._process.exitcode
+
+    def send_signal(self, number):
+        if self.returncode is None:
+            os.kill(self.pid, number)
+
+    def communicate(self, timeout=None):
+        self._process.join(timeout)
+        if self.returncode is None:
+            raise subprocess.TimeoutExpired(self.args, timeout)
+        return tuple(file.read_text() for file in self._streams)
 
 
 def _as_main(arguments, cwd, environment, streams):
+    gc.freeze()  # or a search for garbage would copy all the memory that the fork shares
     for descriptor, file in enumerate(streams, 1):
         os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     os.chdir(cwd)
@@ -52,13 +91,6 @@ def _as_main(arguments, cwd, environment, streams):
         runpy.run_module("qso", run_name="__main__")
     finally:
         atexit._run_exitfuncs()  # which multiprocessing would skip
-
-
-def start_qso(*arguments, cwd=None, **options):
-    command = [*QSO, *map(str, arguments)]
-    return subprocess.Popen(
-        command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-    )
 
 
 def wait_for(condition, seconds=60):
