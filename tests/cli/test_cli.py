@@ -37,7 +37,7 @@ c = { start = 0, upper = 0.5 }
 [problem]
 maximize = "10 - cost"
 [solver]
-budget = 200
+budget = 120
 batch = 2
 """
 
@@ -92,7 +92,7 @@ def test_a_terminal_gets_a_live_display(folder):
         with suppress(OSError):
             while data := os.read(ours, 65536):
                 screen += data
-    assert re.search(rb"\x1b\[2K.*/200.*best 6\.\d", screen)
+    assert re.search(rb"\x1b\[2K.*/120.*best 6\.\d", screen)
 
 
 def test_a_mistake_is_one_line_and_status_2(folder):
@@ -171,12 +171,12 @@ def test_status_of_a_live_and_a_finished_run(folder, reference):
 
 
 def test_an_edited_simulator_is_refused_until_the_user_decides(folder):
-    (folder / "study.toml").write_text(STUDY.replace("200", "12"))
-    first = answer(folder)
+    (folder / "study.toml").write_text(STUDY.replace("120", "12"))
+    first = answer(folder, "--workers", 0)
     (folder / "model.py").write_text(MODEL.replace("normal(1", "normal(2"))
     refused = qso_command("run", "study.toml", cwd=folder)
     assert (refused.returncode, "(model.py)" in refused.stderr) == (1, True)
-    assert answer(folder, "--same-simulator") == first
+    assert answer(folder, "--same-simulator", "--workers", 0) == first
     assert answer(folder, "--fresh")["fun"] < first["fun"]
     assert recorded(folder / "study.qso.1") == 12
 
@@ -187,7 +187,13 @@ def test_starting_up_imports_nothing_heavy(statement):
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
+def test_the_worker_of_a_program_does_without_scipy():
+    script = "import sys, qso.worker, qso.simulators.external.command; print('scipy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
 def test_a_local_run_does_not_import_ray(folder):
+    (folder / "study.toml").write_text(STUDY.replace("120", "40"))
     done = qso_command("run", "study.toml", cwd=folder, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert re.search(r"\| +scipy$", done.stderr, re.MULTILINE)
     assert not re.search(r"\| +ray$", done.stderr, re.MULTILINE)

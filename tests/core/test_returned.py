@@ -2,12 +2,14 @@
 
 import json
 import pickle
+import sys
 from collections import namedtuple
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from types import SimpleNamespace
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pydantic
@@ -18,6 +20,8 @@ from scipy import optimize
 import qso
 from qso.core.dependence import dependencies
 from qso.simulators.named import Named
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # or each worker would import all of the above
 
 Pair = namedtuple("Pair", "lost wait")
 
@@ -153,7 +157,8 @@ def test_an_output_that_nothing_uses_may_be_missing(absent, method, tmp_path):
     def simulate(x):
         return {"cost": (x[0] - 2) ** 2, **({"spare": 1.0} if x[0] < 1 else absent)}
 
-    result = qso.minimize(simulate, [0], objective=lambda x, y: y["cost"], method=method, run_dir=tmp_path)
+    settings = {"objective": lambda x, y: y["cost"], "method": method, "budget": 40, "run_dir": tmp_path}
+    result = qso.minimize(simulate, [0], **settings)
     assert (result.x[0], result.failures) == (pytest.approx(2, abs=0.01), 0)
     assert np.isnan(result.outputs["spare"])
     assert not any("NaN" in text for (text,) in query(tmp_path, "SELECT outputs FROM attempts"))
@@ -274,7 +279,7 @@ def test_what_scipy_accepts(keywords):
 
     # Missing a limit by the permitted 1e-6 gains as much as an error of 1.4e-3 in x[1] loses.
     expected = optimize.minimize(f, [0, 0], method="SLSQP", **keywords).x
-    np.testing.assert_allclose(qso.minimize(f, [0, 0], **keywords).x, expected, atol=2e-3)
+    np.testing.assert_allclose(qso.minimize(f, [0, 0], budget=60, **keywords).x, expected, atol=2e-3)
 
 
 def test_an_output_that_the_first_simulation_lacked_is_not_dropped():
