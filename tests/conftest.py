@@ -29,6 +29,12 @@ def master():
 
 
 @pytest.fixture
+def without_gap(monkeypatch):
+    """For tests of many answers that never look at the gap, which is bounded last and takes long."""
+    monkeypatch.setattr("qso.solvers.trust.gap.upper_bound", lambda *_: None)
+
+
+@pytest.fixture
 def folder(tmp_path):
     (folder := tmp_path / 'l\'usine "é" $(true)').mkdir()
     return folder

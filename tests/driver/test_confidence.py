@@ -1,7 +1,9 @@
 """Answers that can be trusted: intervals, selection and several starts."""
 
 import json
+import sys
 
+import cloudpickle
 import numpy as np
 import pytest
 from helpers import fingerprint, qso_command, recorded
@@ -9,16 +11,16 @@ from scipy import stats
 
 import qso
 from qso.numerics.intervals import interval
-from qso.solvers.trust import gap
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # or each worker would import all of the above
 
 
 def pair(x, run):
     return [(x[0] - 1) ** 2 + run.numpy(0).normal(3, 1), x[0] + run.numpy(1).normal(2, 0.5)]
 
 
-def test_intervals_cover_the_truth_also_for_a_ratio_of_means(monkeypatch):
-    monkeypatch.setattr(gap, "upper_bound", lambda *_: None)  # which is slow, and has tests of its own
-
+@pytest.mark.usefixtures("without_gap")
+def test_intervals_cover_the_truth_also_for_a_ratio_of_means():
     def f(x, y):
         return y[0] / y[1]
 
@@ -142,6 +144,7 @@ def basins(x, run):
     ).normal(0, 0.3)
 
 
+@pytest.mark.usefixtures("without_gap")
 def test_several_starts_find_the_other_basin():
     results = [
         qso.minimize(basins, [-3, -3], bounds=[(-5, 5)] * 2, starts=8, budget=600, seed=s) for s in range(3)

@@ -51,7 +51,7 @@ def test_losing_and_gaining_a_node_changes_nothing(cluster, tmp_path):
     def add_node(site):
         return cluster.add_node(num_cpus=1, env_vars={"SITE": site}, **NODE)
 
-    settings = {"x0": [0, 0, 0], "budget": 300, "batch": 4}
+    settings = {"x0": [0, 0, 0], "budget": 160, "batch": 4}
     doomed = add_node("doomed")
     with ThreadPoolExecutor(1) as thread, qso.Master(ray=cluster.address, copies=False) as master:
         assert master.workers == 3

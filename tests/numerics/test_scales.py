@@ -25,7 +25,7 @@ def valley(x):
 @pytest.mark.parametrize("method", ["trust-region", "gradient", "compass", "spsa", "random"])
 def test_every_method_searches_decades_on_a_log_scale(method, caplog):
     default, linear = (
-        qso.minimize(decades, **DECADES, method=method, budget=120, log=log) for log in (None, False)
+        qso.minimize(decades, **DECADES, method=method, budget=300, log=log) for log in (None, False)
     )
     assert default.fun < linear.fun
     assert caplog.text.count("on a log scale") == 1
@@ -131,6 +131,7 @@ def test_generous_bounds_and_starts_near_zero(x0, bounds):
         (1e-6, (1e-12, 10), 3),
     ],
 )
+@pytest.mark.usefixtures("without_gap")
 def test_noise_does_not_hide_a_variables_size(x0, bounds, best):
     def simulate(x, run):
         own = np.random.default_rng([run.replication, *x.view(np.uint32)])

@@ -20,6 +20,7 @@ def bowl(x):
     return (x[0] - 1) ** 2 + 3 * (x[1] - 2) ** 2
 
 
+@pytest.mark.usefixtures("without_gap")
 def test_a_deeper_basin_far_from_the_start_is_found():
     def simulate(x, run):
         wells = np.exp(-((x - 2) ** 2).sum() / 4) + 2 * np.exp(-((x - 8) ** 2).sum() / 4)
@@ -30,6 +31,7 @@ def test_a_deeper_basin_far_from_the_start_is_found():
     assert np.median(answers, axis=0) == pytest.approx([8, 8], abs=0.6)
 
 
+@pytest.mark.usefixtures("without_gap")
 def test_the_margin_on_a_noisy_limit_shrinks_as_the_evidence_grows():
     def margin(budget, seed):
         result = qso.minimize(

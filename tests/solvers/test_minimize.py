@@ -71,9 +71,9 @@ def test_bounds_and_linear_constraints_hold_at_every_simulated_point(minimize):
     assert (x[:, 1] - x[:, 2] <= 0.5 + 1e-9).all()
 
 
-def test_impossible_problems_are_reported(minimize):
-    by_output = minimize(bowl, [0, 0], constraints=qso.Constraint(lambda x, y: y[0], upper=-1))
-    by_line = minimize(bowl, [0, 0], bounds=[(0, 1)] * 2, constraints=LinearConstraint([[1, 1]], 3))
+def test_impossible_problems_are_reported(briefly):
+    by_output = briefly(bowl, [0, 0], constraints=qso.Constraint(lambda x, y: y[0], upper=-1))
+    by_line = briefly(bowl, [0, 0], bounds=[(0, 1)] * 2, constraints=LinearConstraint([[1, 1]], 3))
     for result in (by_output, by_line):
         assert not result.success
         assert "infeasible" in result.message
@@ -117,6 +117,7 @@ def test_the_answer_is_that_of_the_mean_over_common_replications(minimize):
     assert result.outputs == {"cost": pytest.approx(np.mean(values))}
 
 
+@pytest.mark.usefixtures("without_gap")
 def test_automatic_replications_beat_a_single_path(minimize):
     budget = (
         250 if minimize.keywords["method"] == "trust-region" else 1500

@@ -76,6 +76,7 @@ def test_a_mixed_problem_with_a_constraint_on_an_output():
 
 
 @pytest.mark.parametrize("method", WHOLE)
+@pytest.mark.usefixtures("without_gap")
 def test_the_poisson_newsvendor(method):
     def loss(x, run):
         return 40 * x[0] - 80 * min(run.numpy(0).poisson(100), x[0])
@@ -98,6 +99,7 @@ def test_no_whole_point_is_infeasible_and_a_program_is_handed_integers():
 
 
 @pytest.mark.parametrize(("estimator", "n", "budget"), [("spsa", 150, 4000), ("kiefer-wolfowitz", 5, 1000)])
+@pytest.mark.usefixtures("without_gap")
 def test_stochastic_approximation(estimator, n, budget):
     def simulate(x, run):
         return ((x - 0.5 + run.numpy(0).normal(0, 0.1, n)) ** 2).sum()

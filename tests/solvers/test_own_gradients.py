@@ -62,6 +62,7 @@ def test_a_blow_up_at_a_bound_does_not_pass_for_roughness():
     assert result.x == pytest.approx(costs**-0.5, rel=1e-3)
 
 
+@pytest.mark.usefixtures("without_gap")
 def test_spsa_steps_along_them():
     keywords = {"budget": 150, "method": "spsa"}
     with_them, without = solve(bowl, 60, **keywords), solve(values_of_bowl, 60, jac=False, **keywords)
