@@ -139,6 +139,8 @@ class GradientRegression:
     value: Array
     jacobian: Array
     hessian: Array
+    bias_evidence: float
+    """The logarithm of the Bayes factor for a bias of the gradients; 0 if the data are too few."""
     _basis: _Basis
     _axes: Array
     _root: Array  # R, with RRᵀ the covariance of the coefficients
@@ -208,13 +210,15 @@ def regress_with_gradients(
         fit = _Posterior(basis, groups, theta, factors, bias)
         if remaining and len(v) > 1 and sizes.any():
             theta, factors = fit.reweighted()
+    evidence = 0.0
     if could_show_a_bias:
-        fit.solve(fit.likely_bias_variance())
+        bias, evidence = fit.likeliest_bias()
+        fit.solve(bias if evidence > _BIAS_EVIDENCE else _LIMITS[0])
 
     value, jacobian, hessian = _by_steps(basis, fit.mean * sizes, axes)
     variances, freedom = Variances(theta * unit**2, factors), max(len(v) - 1, 1)
     return GradientRegression(
-        variances, sizes, nearest + value, jacobian, hessian, basis, axes, fit.root, theta, freedom
+        variances, sizes, nearest + value, jacobian, hessian, evidence, basis, axes, fit.root, theta, freedom
     )
 
 
@@ -278,8 +282,8 @@ class _Posterior:
         self.root = _inverse_root(self._precision + np.diag(diagonal))
         self.mean = self.root @ (self.root.T @ self._pull)
 
-    def likely_bias_variance(self) -> float:
-        """The most likely one, if the data clearly prefer it to none. It must be solved for the largest."""
+    def likeliest_bias(self) -> tuple[float, float]:
+        """Its variance, and its log Bayes factor over none. It must be solved for the largest variance."""
         own = self._basis.kinds == _BIAS
         variances, axes = np.linalg.eigh(self.root[own] @ self.root[own].T)
         variances = np.maximum(variances, _LIMITS[0])
@@ -287,7 +291,7 @@ class _Posterior:
         precisions = np.maximum(1 / variances - 1 / _BIAS_VARIANCES[-1], 0.0)
         tried = _BIAS_VARIANCES[:, None, None]
         evidence = (pulls / (precisions + 1 / tried) - np.log1p(tried * precisions)).sum(axis=(1, 2)) / 2
-        return float(_BIAS_VARIANCES[evidence.argmax()] if evidence.max() > _BIAS_EVIDENCE else _LIMITS[0])
+        return float(_BIAS_VARIANCES[evidence.argmax()]), float(evidence.max())
 
     def reweighted(self) -> tuple[Array, Array]:
         """MacKay's fixed point: a variance grows if the data use more of its term than it expects."""

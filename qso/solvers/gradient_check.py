@@ -20,6 +20,7 @@ CHECK_TURN = 3  # every so many paths check the known derivatives, while the oth
 
 _WINDOWS = (24, 96, 384)  # of the latest steps, since a bias may differ from place to place
 _EVIDENCE = 5.0  # the logarithm of a Bayes factor: right gradients reach it in under 1% of such windows
+_FITS_EVIDENCE = 10.0  # the same for a fit, which reaches 5 by mistake where the sample paths have kinks
 _AGREEMENT = 2.5  # the same, for changes that have the sign which the gradients give them, or the other
 _PRIOR = 1.5  # steps: of the bias, it is as sure beforehand as so many would make it
 _MEMORY = 0.7  # the weight that older Jacobians keep at each row: a few average out their noise
@@ -103,6 +104,14 @@ class GradientCheck:
         counted = self._search.functions.used & self._sloping
         counted[sorted(self._search.distrusted)] = False
         return 2 * int((counted & self._confirmed).sum()) > int(counted.sum())
+
+    def weigh(self, outputs: list[int], evidence: float) -> None:
+        """A fit's evidence of a bias rests on its model, so it refutes only what is not borne out."""
+        self.judge()
+        confirmed = np.broadcast_to(self._confirmed, self._search.functions.used.shape)
+        wrong = {j for j in outputs if not confirmed[j]} - self._search.distrusted
+        if wrong and evidence > _FITS_EVIDENCE:
+            self._search.distrust(wrong)
 
     def line(self, z: Array, jacobian: Array, rng: np.random.Generator) -> Array:
         """Points near z that settle the matter on one sample path. Only known derivatives play a part."""

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from qso.core.arrays import Array
 from qso.numerics.gaussian_process import PATH_ROUGH, PATH_SLOPE, WHITE
+from qso.numerics.gradient_regression import GradientRegression
 from qso.solvers.gradient_check import CHECK_TURN
 from qso.solvers.protocol import Asking, Stop
 from qso.solvers.samples import Groups, Samples
@@ -105,6 +106,9 @@ class StochasticDescent:
         """Step 12a."""
         radius = max(self._spread, min(self._reach, self._last_move()))
         model = self._fitter.smoothed(TrustRegion(centre, radius, np.eye(self._n)))
+        for outputs, fit in model.fits:
+            if isinstance(fit, GradientRegression):
+                self._samples.check.weigh(model.columns[outputs].tolist(), fit.bias_evidence)
         local = _Local(model, self._samples, self._reach, -ndtri(c.RISK / self._active))
         self._active = max(int(np.count_nonzero(local.step.multipliers[1:])), 1)
         self._search.note_fit(radius, partial(tuple, [None] * 3))
