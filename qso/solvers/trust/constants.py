@@ -40,7 +40,8 @@ UNDEFINED = 10  # a point where the model is undefined looks worse by this many 
 SQP_OPTIONS = {"maxiter": 30, "ftol": 1e-7}  # a step need not be exact
 STALLED = 1e-3  # a slope of the Lagrangian that SLSQP does not leave on a smooth problem
 KINK_PROBE, KINK_BLUR = 1e-3, 10  # the step over which that slope should hardly change; differences' steps
-KINK_CHANGE = 0.5  # of that slope: a change by more over so short a step is a kink
+KINK_CHANGE = 0.5  # a kink changes that slope by more than this share, and at less than it afterwards
+KINK_SEQUEL = 0.1  # of that step: where the slope goes on changing as fast, it is only a narrow valley
 PENALTY_MARGIN, LEAST_PENALTY = 2, 0.1  # over the multipliers, and of the objective's change
 NO_SLOPE = 1e-9  # of a miss: a constraint that changes less gives no direction
 

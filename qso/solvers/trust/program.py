@@ -69,15 +69,19 @@ class Program:
         return u, np.eye(self._here.size)[0] - self._units[0] * own @ self._signs
 
     def _is_on_a_kink(self, v: Array, multipliers: Array, blur: float) -> bool:
-        """Whether the Lagrangian still slopes at v, and quite differently a little way down that slope."""
+        """Whether the Lagrangian still slopes at v, and that slope jumps a little way further down."""
 
         def slope(at: Array) -> Array:
             return np.asarray(self._gradient(at) - multipliers @ self._slack_jacobian(at))[:-1]
 
         if not (size := float(np.linalg.norm(here := slope(v)))) > c.STALLED:
             return False
-        beyond = slope(v - max(c.KINK_PROBE, blur) * np.append(here, 0.0) / size)
-        return bool(np.linalg.norm(beyond - here) > c.KINK_CHANGE * size)
+        move = -max(c.KINK_PROBE, blur) * np.append(here, 0.0) / size
+        beyond = slope(v + move)
+        if not (change := np.linalg.norm(beyond - here)) > c.KINK_CHANGE * size:
+            return False
+        steady_change = np.linalg.norm(slope(v + (1 + c.KINK_SEQUEL) * move) - beyond) / c.KINK_SEQUEL
+        return bool(steady_change < c.KINK_CHANGE * change)
 
     def _by_cutting_planes(self, start: Array, multipliers: Array, blur: float) -> Array:
         def values(u: Array) -> Array:
