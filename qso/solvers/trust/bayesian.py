@@ -18,7 +18,7 @@ from qso.solvers.trust.candidates import Candidates
 from qso.solvers.trust.descent import Path
 from qso.solvers.trust.failures import FailureModel
 from qso.solvers.trust.geometry import in_ball
-from qso.solvers.trust.model import all_outputs, local_scale
+from qso.solvers.trust.model import all_outputs, local_scale, row_length
 from qso.solvers.trust.rating import Rater, Rating
 from qso.solvers.trust.surrogate import SurrogateFitter, most_rows
 
@@ -140,10 +140,9 @@ class BayesianSearch:
         return missed == misses and old - new <= c.WORTHWHILE * abs(samples.values[path.start, 0] - new)
 
     def _length(self) -> int:
-        """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
         if self._one_path:
             return len(self._path)
-        return max(self._search.plan.shortest_path, int(c.LENGTHEN * self._effort / most_rows(self._n)))
+        return row_length(self._search, self._effort, most_rows(self._n))
 
     def _scatter(self, length: int) -> Groups:
         self._explain("it samples at random all over the region")

@@ -15,6 +15,7 @@ from qso.solvers.trust.box import Box
 from qso.solvers.trust.failures import FailureModel
 from qso.solvers.trust.geometry import condition
 from qso.solvers.trust.global_model import Forecast, GlobalModel
+from qso.solvers.trust.model import row_length
 from qso.solvers.trust.surrogate import SurrogateFitter, most_rows
 
 ALL_KNOWN = "all the points that it would try are known"
@@ -95,9 +96,8 @@ class GlobalSearch:
             yield from samples.wait()
 
     def _length(self) -> int:
-        """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
-        longer = int(c.LENGTHEN * self._search.nfev / most_rows(self._box.dimension))
-        return self._search.path_length or max(self._search.plan.shortest_path, longer)
+        search = self._search
+        return search.path_length or row_length(search, search.nfev, most_rows(self._box.dimension))
 
     def _on_paths(self, samples: Samples, xs: Array, length: int) -> Groups:
         """Under noise, a sample path takes some points, and none of them twice."""

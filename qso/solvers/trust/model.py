@@ -17,6 +17,7 @@ from qso.numerics.gradient_regression import GradientRegression, Variances, regr
 from qso.numerics.polytope import Polytope
 from qso.numerics.space import Space
 from qso.solvers.samples import Samples
+from qso.solvers.search import Search
 from qso.solvers.trust import constants as c
 
 Fit = Regression | GradientRegression
@@ -159,7 +160,7 @@ class ModelFitter:
         distances = np.linalg.norm(region.u(samples.z), axis=1)
         ranks = np.maximum(distances, c.NOISY_NEAR) / np.sqrt(samples.lengths)
         ranks -= c.RECENCY * np.arange(len(samples))
-        rows = _nearest(distances, ranks, c.NOISY_REACH, 2 * n + 2, max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * n))
+        rows = _nearest(distances, ranks, c.NOISY_REACH, 2 * n + 2, most_noisy_rows(n))
         return self._fit(
             region, rows, columns_in_use(self._samples).size <= c.SEPARATE_OUTPUTS, c.NOISY_PASSES
         )
@@ -204,6 +205,16 @@ class ModelFitter:
             return np.empty((0, columns.size, 0))
         jacobians = self._samples.jacobians(rows)
         return (self._samples.check.confirmed(jacobians) if self._wary else jacobians)[:, columns]
+
+
+def most_noisy_rows(dimension: int) -> int:
+    """That a smoothed model takes."""
+    return max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * dimension)
+
+
+def row_length(search: Search, simulations: float, most_rows: int) -> int:
+    """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
+    return max(search.plan.shortest_path, int(c.LENGTHEN * simulations / most_rows))
 
 
 def in_order(fits: Sequence[tuple[list[int], Fit]], pieces: Sequence[Array]) -> Array:

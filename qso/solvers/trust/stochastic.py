@@ -16,7 +16,14 @@ from qso.solvers.samples import Groups, Samples
 from qso.solvers.trust import constants as c
 from qso.solvers.trust.bayesian import CONVERGED, widest_radius
 from qso.solvers.trust.geometry import permitted_steps
-from qso.solvers.trust.model import LocalModel, ModelFitter, TrustRegion, all_outputs
+from qso.solvers.trust.model import (
+    LocalModel,
+    ModelFitter,
+    TrustRegion,
+    all_outputs,
+    most_noisy_rows,
+    row_length,
+)
 from qso.solvers.trust.subproblem import Subproblem
 
 
@@ -155,11 +162,7 @@ class StochasticDescent:
             yield region.z(local.permitted.fold(u[None])[0])
 
     def _length(self) -> int:
-        """Rows grow longer, so that the most that a fit takes hold most of the simulations."""
-        longer = int(
-            c.LENGTHEN * self._samples.lengths.sum() / max(c.NOISY_ROWS, c.NOISY_ROWS_EACH * self._n)
-        )
-        return max(self._search.plan.shortest_path, longer)
+        return row_length(self._search, self._samples.lengths.sum(), most_noisy_rows(self._n))
 
     def _move(self, before: _Local, first: int) -> _Local:
         """Step 12c: the new model judges the step, and so do the values while the gradients are unproven."""
