@@ -17,6 +17,7 @@ class Program:
     """Its variables v are the step u, and by how much the constraints are missed, so it has a solution.
 
     `jacobian` is that of (f, c) by u, `limits` are those of c, and each function has its own of the `units`.
+    `here` is (f, c) at the centre.
     """
 
     def __init__(
@@ -27,10 +28,11 @@ class Program:
         radius: float,
         limits: tuple[Array, Array],
         units: Array,
+        here: Array,
     ) -> None:
         self._model, self._jacobian, self._permitted = model, jacobian, permitted
         self._radius, self._units, self._known = radius, units, dict[bytes, Array]()
-        self._here = model.values(0 * model.region.centre)
+        self._here = here
         finite = np.isfinite(np.concatenate(limits))
         self._signs = np.vstack([np.diag(1 / units)[1:], -np.diag(1 / units)[1:]])[finite]
         self._offsets = (np.concatenate([limits[0], -limits[1]]) / np.tile(units[1:], 2))[finite]

@@ -104,7 +104,7 @@ class Subproblem:
             solved = self._permitted.holds(u) and not model.space.curved
         if np.isfinite(self._here).all() and not self.no_direction and not solved:
             limits = self._lower, self._upper
-            program = Program(model, self.jacobian, self._permitted, radius, limits, self._units)
+            program = Program(model, self.jacobian, self._permitted, radius, limits, self._units, self._here)
             u, multipliers = program.solve(start, self._difference)
 
         there = model.values(u)
