@@ -13,6 +13,7 @@ from qso.cli.terminal import Request, interrupt_on_signals, prints_to_stderr
 from qso.core.errors import at
 from qso.driver.loop import Context
 from qso.master import Master
+from qso.storage.rundir import run_dir_of
 from qso.study import Study, build_study, read_document
 from qso.study.inputs import files_of
 
@@ -52,7 +53,7 @@ def opened(request: Request, suffix: str = "") -> Iterator[Opened]:
     with at(file):
         document = read_document(file)
     named = None if suffix else document.solver.run_dir
-    run_dir = request.run_dir or file.parent / (named or f"{file.stem}{suffix}.qso")
+    run_dir = request.run_dir or run_dir_of(file, named, suffix)
     folder, absolute = file.absolute().parent, run_dir.absolute()
     read = [*files_of(file, document), *filter(None, [request.table])]
     inputs = [os.path.relpath(f.resolve(), absolute.resolve()) for f in read if os.path.isfile(f)]

@@ -22,7 +22,7 @@ from qso.core.variables import Variables
 from qso.driver.presentation import own_outputs
 from qso.report.front import stated_front
 from qso.storage.journal import Reader
-from qso.storage.rundir import jsonable
+from qso.storage.rundir import jsonable, run_dir_of
 
 
 def run_directory(given: Path) -> Path:
@@ -34,7 +34,7 @@ def run_directory(given: Path) -> Path:
     with at(given):
         solver = read_toml(given).get("solver")
     named = solver.get("run_dir") if isinstance(solver, dict) else None
-    return given.parent / str(named or f"{given.stem}.qso")
+    return run_dir_of(given, str(named) if named else None)
 
 
 def show_run(run_dir: Path, as_json: bool) -> None:

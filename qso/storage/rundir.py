@@ -150,3 +150,8 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value
+
+
+def run_dir_of(study: Path, named: str | None, suffix: str = "") -> Path:
+    """The one that the study names, or else one beside it."""
+    return study.parent / (named or f"{study.stem}{suffix}.qso")

@@ -15,6 +15,7 @@ from qso.core.errors import ProblemError
 from qso.formats.text import decode_leniently, read_bytes
 from qso.formats.toml import MAX_BYTES, parse_toml
 from qso.storage import journal
+from qso.storage.rundir import run_dir_of
 from qso.ui.folder import Folder
 
 Kind = Literal["study", "experiment"]
@@ -38,7 +39,7 @@ class Source:
     @property
     def run_dir(self) -> Path:
         named = table_in(self.tables, "solver").get("run_dir")
-        return self.file.parent / (named if named and isinstance(named, str) else f"{self.file.stem}.qso")
+        return run_dir_of(self.file, named if isinstance(named, str) else None)
 
     @property
     def summary(self) -> str:
