@@ -104,12 +104,17 @@ SQUARES = {
 }
 
 
-def squares(name):
-    """Simulations to remove all but 10⁻⁵ of the gap between the start and SciPy's least_squares."""
+def least_squares_task(name):
+    """The residuals, start and budget; and the value at 10⁻⁵ of the gap to SciPy's least_squares."""
     residuals, start = SQUARES[name]
     x0, budget = np.array(start, dtype=float), 200 * (len(start) + 1)
     best = 2 * optimize.least_squares(residuals, x0, xtol=1e-14).cost
-    goal = best + 1e-5 * (residuals(x0) @ residuals(x0) - best)
+    return residuals, x0, budget, best + 1e-5 * (residuals(x0) @ residuals(x0) - best)
+
+
+def squares(name):
+    """Simulations to reach the goal."""
+    residuals, x0, budget, goal = least_squares_task(name)
     solvers = (
         lambda f: qso.minimize(f, x0, objective=lambda x, y: y @ y, budget=budget, callback=f.stop),
         lambda f: qso.minimize(lambda x: f(x) @ f(x), x0, budget=budget, callback=f.stop),

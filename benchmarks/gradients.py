@@ -15,7 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 import peers
-from blackbox import SQUARES, Tally
+from blackbox import SQUARES, Tally, least_squares_task
 from mrg32k3a.mrg32k3a import MRG32k3a
 from scipy import optimize
 from simopt.directory import problem_directory, solver_directory
@@ -128,10 +128,7 @@ def network(pool, first):
 
 def exact_run(name):
     """Simulations to remove all but 10⁻⁵ of the gap. Central differences stand in for an adjoint."""
-    residuals, start = SQUARES[name]
-    x0, budget = np.array(start, dtype=float), 200 * (len(start) + 1)
-    best = 2 * optimize.least_squares(residuals, x0, xtol=1e-14).cost
-    goal = best + 1e-5 * (residuals(x0) @ residuals(x0) - best)
+    residuals, x0, budget, goal = least_squares_task(name)
 
     def jacobian(x):
         return np.transpose([(residuals(x + h) - residuals(x - h)) / 2e-6 for h in 1e-6 * np.eye(x.size)])
